@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import rfp_torch as rfp
-from rfp_torch.formats.capacities import read_capacities
 from rfp_torch.formats.or_library import read_set_cover
-from rfp_torch.formats.rankings import read_preferences
+from rfp_torch.formats.rankings.capacities import read_capacities
+from rfp_torch.formats.rankings.reader import read_preferences
 
 from . import peers
 from .report import DATA, in_a_new_process, publish, timed

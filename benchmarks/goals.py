@@ -5,6 +5,7 @@ import math
 import torch
 
 import rfp_torch as rfp
+from rfp_torch.games.payoffs import read_entries
 
 from . import games, peers
 from .report import figure, median, publish, time_to, timed
@@ -61,7 +62,7 @@ def rows():
 
 def implicit(n=100_000):
     seconds, solution = timed(rfp.solve, games.implicit(n), rfp.Simplex(n), rfp.Simplex(n), eps=0.1, seed=0)
-    sample = games.implicit(n)._read(torch.arange(0, n, 37)[:, None], torch.arange(0, n, 41))
+    sample = read_entries(games.implicit(n), torch.arange(0, n, 37)[:, None], torch.arange(0, n, 41))
     uniform = float(sample.mean(0).max() - sample.mean(1).min())
     yield [f"{n:,} × {n:,}", uniform, f"{solution.gap:.3f}", f"{solution.evaluations / n**2:.1%}", seconds]
 

@@ -6,7 +6,7 @@ import torch
 
 import rfp_torch as rfp
 from rfp_torch.certificates.empirical import audit_effort
-from rfp_torch.problem import Problem
+from rfp_torch.games.problem import Problem
 
 from . import games, peers
 from .report import publish, timed

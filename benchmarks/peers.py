@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from scipy.optimize import linprog, minimize
 
+from samplers.geometry.convex_set import reach
+
 
 def highs(parts):
     A = parts["matrix"]
@@ -81,7 +83,7 @@ def nested_scipy(known, limit):
 
     def pulled_in(space, z):
         z = torch.from_numpy(z)[None]
-        return (z if space.inside(z) else z * space._reach(0 * z, z, 20))[0].numpy()
+        return (z if space.inside(z) else z * reach(space, 0 * z, z, 20))[0].numpy()
 
     def inner(x):
         nonlocal best

@@ -12,7 +12,7 @@ from torch.distributions import biject_to, constraints
 
 import samplers
 from rfp_torch.formats.ine import read_ine
-from samplers.diagnostics import diagnose
+from samplers.reports.diagnostics import diagnose
 
 from .report import DATA, publish, timed
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from rfp_torch.methods import METHODS
 
 from . import games, peers
-from .report import ROOT, SEEDS, figure, publish, time_to, timed
+from .report import ROOT, SEEDS, publish, time_to, timed
 
 TARGETS, LIMIT = (1e-2, 1e-4, 1e-6), 6.0
 GAMES = {
@@ -83,16 +83,6 @@ def rows(results):
             yield ["", ", ".join(method for method in found if method not in reached), "–", "–", "–"]
 
 
-def auto_rows(results):
-    for name, found in results.items():
-        cells = []
-        for at, auto in enumerate(found["auto"]):
-            best, method = min((times[at], method) for method, times in found.items() if method in METHODS)
-            verdict = "" if auto <= max(2 * best, best + 0.2) else " **missed**"
-            cells.append("–" if min(best, auto) == math.inf else f"{figure(auto)} ({method}: {figure(best)}){verdict}")
-        yield [name, *cells]
-
-
 def plot(results):
     picture = Figure(figsize=(9, 5), layout="constrained")
     axes = picture.subplots()
@@ -110,5 +100,4 @@ def plot(results):
 def main():
     results, targets = {}, ["1e-2", "1e-4", "1e-6"]
     publish("solvers", ["Game", "Method", *targets], rows(results))
-    publish("auto", ["Game", *targets], auto_rows(results))
     plot(results)

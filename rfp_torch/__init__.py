@@ -1,4 +1,4 @@
-"""Saddle points of PyTorch payoffs over convex sets, with a certified gap. Only the names exported here are public."""
+"""Saddle points of PyTorch payoffs over convex sets, with a certified gap. The public names are those in `public`."""
 
 import importlib
 import importlib.util
@@ -14,94 +14,31 @@ def _check_samplers() -> None:
     loaded = sys.modules.get("samplers")
     spec = loaded.__spec__ if loaded else importlib.util.find_spec("samplers")
     folders = list(spec.submodule_search_locations or []) if spec else []
-    if spec and not any(os.path.exists(os.path.join(folder, "convex_set.py")) for folder in folders):
+    if spec and not any(os.path.exists(os.path.join(folder, "geometry", "convex_set.py")) for folder in folders):
         raise ImportError(f"{spec.origin or folders[0]} hides rfp-torch's own `samplers` package; rename it")
 
 
 _check_samplers()
 
 if TYPE_CHECKING:
-    from samplers import (
-        HMC,
-        NUTS,
-        Ball,
-        Box,
-        ConvexSet,
-        Ellipsoid,
-        EmptySetError,
-        LinearOracle,
-        MembershipOracle,
-        PayoffError,
-        Polymatroid,
-        Polytope,
-        Product,
-        Simplex,
-        Spectraplex,
-        Sublevel,
-        UnboundedSetError,
-    )
+    from .public import *  # noqa: F403
 
-    from .applications.cover import submodular_cover
-    from .applications.matching import popular_matching
-    from .applications.matrix import matrix_game
-    from .certificates.bounds import Certificate
-    from .errors import ConvergenceWarning, FormatError
-    from .expected import ExpectedPayoff
-    from .formats.tables import read_table
-    from .game import Game
-    from .gaps import gap
-    from .methods.annealed import Annealed
-    from .methods.mixed import Mixed
-    from .methods.randomized import Randomized
-    from .minimizing import minimize
-    from .payoffs import Bilinear, ImplicitMatrix
-    from .solution import Solution, load
-    from .solving import solve
-    from .status import Status
-    from .strategy import Strategy
-    from .values import value
 
-# Names are imported on first use, so that `rfp --help` need not wait for torch.
-_HOMES = {
-    "samplers": "HMC NUTS Ball Box ConvexSet Ellipsoid EmptySetError LinearOracle MembershipOracle PayoffError "
-    "Polymatroid Polytope Product Simplex Spectraplex Sublevel UnboundedSetError",
-    ".applications.cover": "submodular_cover",
-    ".applications.matching": "popular_matching",
-    ".applications.matrix": "matrix_game",
-    ".certificates.bounds": "Certificate",
-    ".errors": "ConvergenceWarning FormatError",
-    ".expected": "ExpectedPayoff",
-    ".formats.tables": "read_table",
-    ".game": "Game",
-    ".gaps": "gap",
-    ".methods.annealed": "Annealed",
-    ".methods.mixed": "Mixed",
-    ".methods.randomized": "Randomized",
-    ".minimizing": "minimize",
-    ".payoffs": "Bilinear ImplicitMatrix",
-    ".solution": "Solution load",
-    ".solving": "solve",
-    ".status": "Status",
-    ".strategy": "Strategy",
-    ".values": "value",
-}
-
-__all__ = [
-    "HMC", "NUTS", "Annealed", "Ball", "Bilinear", "Box", "Certificate", "ConvergenceWarning", "ConvexSet", "Ellipsoid",
-    "EmptySetError", "ExpectedPayoff", "FormatError", "Game", "ImplicitMatrix", "LinearOracle", "MembershipOracle",
-    "Mixed", "PayoffError", "Polymatroid", "Polytope", "Product", "Randomized", "Simplex", "Solution", "Spectraplex",
-    "Status", "Strategy", "Sublevel", "UnboundedSetError", "gap", "load", "matrix_game", "minimize", "popular_matching",
-    "read_table", "solve", "submodular_cover", "value",
-]  # fmt: skip
+def _exports() -> dict[str, Any]:
+    """Loaded on first use, so that `rfp --help` need not wait for torch."""
+    names = {
+        name: found for name, found in vars(importlib.import_module(".public", __name__)).items() if name[0] != "_"
+    }
+    return {**names, "__all__": sorted(names)}
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names.split():
-            globals()[name] = found = getattr(importlib.import_module(home, __name__), name)
-            return found
-    raise AttributeError(f"module 'rfp_torch' has no attribute {name!r}")
+    if name == "__all__" or not name.startswith("_"):
+        globals().update(_exports())
+    if name not in globals():
+        raise AttributeError(f"module 'rfp_torch' has no attribute {name!r}")
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_exports()["__all__"], "__version__"]

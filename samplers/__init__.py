@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .convex_set import ConvexSet
-from .errors import EmptySetError, PayoffError, SamplingWarning, UnboundedSetError
+from .api.sampling import potential, sample
+from .core.errors import EmptySetError, PayoffError, SamplingWarning, UnboundedSetError
+from .geometry.convex_set import ConvexSet
 from .kernels.hmc import HMC
 from .kernels.nuts import NUTS
-from .samples import Samples
-from .sampling import potential, sample
+from .reports.samples import Samples
 from .sets.box import Box
 from .sets.ellipsoid import Ball, Ellipsoid
 from .sets.linear_oracle import LinearOracle
@@ -20,7 +20,7 @@ from .sets.spectraplex import Spectraplex
 from .sets.sublevel import Sublevel
 
 if TYPE_CHECKING:
-    from .pyro_bridge import PyroKernel
+    from .api.pyro_bridge import PyroKernel
 
 __all__ = [
     "HMC",
@@ -50,7 +50,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "PyroKernel":  # Pyro is slow to import, so only its users pay for it
-        from .pyro_bridge import PyroKernel
+        from .api.pyro_bridge import PyroKernel
 
         return PyroKernel
     raise AttributeError(f"module 'samplers' has no attribute {name!r}")

@@ -4,7 +4,7 @@ from pathlib import Path
 import torch
 
 import rfp_torch as rfp
-from samplers.comparison import moment_errors
+from samplers.api.comparison import moment_errors
 
 ROOT = Path(__file__).resolve().parents[1]
 G = torch.tensor([[3.0, -1.0], [-2.0, 1.0]], dtype=torch.float64)

@@ -6,14 +6,14 @@ import torch
 import rfp_torch as rfp
 import samplers as s
 from benchmarks import games
-from samplers.energy import FunctionEnergy
-from samplers.ensemble import Sampler
-from samplers.potentials import Potential
-from samplers.tensors import make_generator
+from samplers.chains.ensemble import Sampler
+from samplers.core.tensors import make_generator
+from samplers.densities.energy import Energy, FunctionEnergy
+from samplers.densities.potentials import Potential
 
 from .helpers import PAIR, G, brackets, has_moments
-from .test_kernels import TARGETS, UNFIT
-from .test_methods import EPS, METHODS
+from .rfp_torch.methods.test_methods import EPS, METHODS
+from .samplers.kernels.test_kernels import TARGETS, UNFIT
 
 OURS = ["hmc", "nuts", "reflective_hmc", "hit_and_run", "coordinate_hit_and_run", "exact"]
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -44,7 +44,7 @@ def test_a_step_never_asks_the_host(name, kernel):
     if name in UNFIT.get(kernel, ()):
         return
     target, generator = TARGETS[name](), make_generator(0, torch.device("cpu"))
-    energy = FunctionEnergy.adapt(target.energy, target.space, "energy") if target.energy else s.energy.Energy()
+    energy = FunctionEnergy.adapt(target.energy, target.space, "energy") if target.energy else Energy()
     sampler = Sampler.choose(kernel, target.space, energy, exact=True)
     ensemble = sampler.start(32, generator)
     potential = Potential(energy, target.space, sampler.form, ensemble.frame)

@@ -35,12 +35,6 @@ def test_the_public_names_are_the_promised_ones_and_have_docstrings(package):
         assert inspect.isclass(found) or inspect.isfunction(found)
 
 
-def test_imports_run_one_way():
-    assert not [
-        path for path in (ROOT / "samplers").rglob("*.py") if re.search(r"(from|import) rfp_torch", path.read_text())
-    ]
-
-
 def test_a_users_own_samplers_file_is_named(tmp_path):
     (tmp_path / "samplers.py").touch()
     code = f"import sys; sys.path.append({str(ROOT)!r}); import rfp_torch"

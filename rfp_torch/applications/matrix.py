@@ -7,9 +7,10 @@ from torch import Tensor
 
 from samplers.sets.simplex import Simplex
 
-from ..payoffs import Bilinear
-from ..solution import Solution
-from ..solving import solve
+from ..api.solve import solve
+from ..games.payoffs import Bilinear
+from ..results.solution import Solution
+from ..results.strategy import mean_point
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,6 @@ def matrix_game(A: Any, *, rows: str = "maximize", **options: Any) -> MatrixSolu
     payoff = Bilinear(A)
     payoff = Bilinear(payoff.A.T) if rows == "maximize" else payoff
     solution = solve(payoff, *map(Simplex, payoff.shape), **options)
-    x, y = (strategy.weights @ strategy.points for strategy in (solution.x_strategy, solution.y_strategy))
+    x, y = (mean_point(strategy) for strategy in (solution.x_strategy, solution.y_strategy))
     pair = (y, x) if rows == "maximize" else (x, y)
     return MatrixSolution(solution.value, solution.lower, solution.upper, *pair, solution)

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samplers.linear import LinearProgramError, LinearSystem
+from samplers.geometry.convex_set import outer_system, reach
+from samplers.geometry.linear import LinearProgramError, LinearSystem
 
-from ..problem import Cost
-from .bounds import Response, best_of
+from ..games.problem import Cost
+from ..responses.descent import inward
+from ..responses.response import Response, best_of
 from .planes import Planes, holds, mixture_bound, with_bound
 
 SPACED = 8  # new planes in a step, spaced geometrically from the best point to the LP's minimiser
@@ -17,19 +19,10 @@ PLANES_PER_DIMENSION = 8  # beyond these, planes only slow the LP
 FAR = 1e9  # the most that the LP's coordinates are magnified, since HiGHS treats 1e20 as infinite
 
 
-def inward(cost: Cost, points: Tensor) -> Tensor:
-    """The points, moved by a few roundings toward random interior ones.
-
-    A payoff may be undefined on the boundary, and autograd's slope can be wrong exactly on a kink.
-    """
-    targets = cost.player.space._scatter(len(points), cost.problem.generator)
-    return points.lerp(targets, 16 * cost.problem.function.roundoff)
-
-
 def refined_bound(cost: Cost, planes: Planes, tolerance: float, steps: int, hopeless: float = -np.inf) -> Response:
     """Kelley's method. It stops within `tolerance`, after `steps`, or on finding a cost below `hopeless`."""
     space = cost.player.space
-    outer, response = space._outer(), best_of(planes.points, planes.values)
+    outer, response = outer_system(space), best_of(planes.points, planes.values)
     planes = planes.usable()
     # Only the first planes are thinned: a new one may be low here, and yet be all that holds the far side up.
     planes = planes[planes.heights(response.point).argsort(descending=True)[: PLANES_PER_DIMENSION * space.size + 32]]
@@ -96,7 +89,7 @@ def _cut(cost: Cost, outer: LinearSystem, anchor: Tensor, target: Tensor) -> tup
     # Rays from near the anchor give the tangents that matter; the one from the centre makes steady progress.
     starts = anchor.lerp(space.center, anchor.new_tensor([[1e-6], [1e-3], [1.0]]))
     ways = target - starts
-    edges = starts + ways * (space._reach(starts, ways)[:, None].clamp_max(1) * (1 - 1e-7))
+    edges = starts + ways * (reach(space, starts, ways)[:, None].clamp_max(1) * (1 - 1e-7))
     values, normals = space.barrier(edges)
     kept = values.isfinite() & normals.isfinite().all(-1)
     limits = (normals * edges).sum(-1) + space.facets

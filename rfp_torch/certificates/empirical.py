@@ -1,42 +1,12 @@
-"""Best responses to any payoff, found by search. They bound the gap from below only, and are labelled so."""
+"""Bounds that are only the best responses that a fresh, large search found, and are labelled so."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import torch
-from torch import Tensor
-
-from samplers.annealing import cool
-from samplers.kernels.hmc import HMC
-from samplers.tensors import uniform
-
-from ..problem import Cost, Problem
-from ..strategy import Strategy
-from .bounds import Certificate, Response, best_of
-from .cutting import inward
-from .descent import descend, slides
-from .responses import COOLING_ROUNDS, particle_count
-
-STAGES, COOLING = 3, 4.0  # β rises by this factor at each stage of the tempered chains
-SHORT_HMC = HMC(max_steps=3)  # the chains need only to find valleys, not to forget their start
-DISTINCT = 0.02  # points nearer than this share of the set's width count as one
-APART = 0.2  # and points farther than this are likely to lie in different valleys
-SCREENED = 16  # points evaluated for each one that starts a descent
-COARSE_STEPS, COARSE_REACH, FINE_REACH = 16, 0.2, 0.02
-SHARPENED, REACHES = 3, (3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
-FINE_EPS, MOST_COOLED = 3e-4, 16  # descent alone is not trusted with a smaller share of the spread of the costs
-FINALISTS = 6  # one in so many chains goes on to the fine descent
-
-Minima = tuple[Tensor, Tensor]  # distinct points and their costs, best first
-
-
-@dataclass(frozen=True)
-class Effort:
-    chains: int  # tempered, from scratch
-    brood: int  # bred from the best minima, in each generation
-    generations: int
-    steps: int  # of fine descent
-    thorough: bool = False
+from ..games.problem import Problem
+from ..responses.response import Response, best_of
+from ..responses.search import Effort, Minima, search
+from ..results.bounds import Certificate
+from ..results.strategy import Strategy
 
 
 def audit_effort(problem: Problem, chains: int | None = None) -> Effort:
@@ -44,117 +14,6 @@ def audit_effort(problem: Problem, chains: int | None = None) -> Effort:
     usual = 32 + 2 * problem.dimension
     brood = min(6 * problem.dimension, 512) * (chains or usual) // usual
     return Effort(chains or usual, brood, min(1 + problem.dimension // 12, 8), steps=64, thorough=True)
-
-
-def search(cost: Cost, known: Tensor, effort: Effort, enough: float = -math.inf) -> Minima:
-    """Local minima from the `known` points, from tempered chains and from their offspring.
-
-    It returns early on finding a cost below `enough`.
-    """
-    starts = known
-    if effort.chains:
-        starts = torch.cat([known, _finalists(cost, _tempered(cost, effort.chains))])
-    minima = distinct(cost, *descend(cost, starts, effort.steps, FINE_REACH))
-    for _ in range(effort.generations if effort.brood else 0):
-        if minima[1][0] < enough:
-            break
-        parents = minima[0][: 2 * len(known) + 8]
-        found = descend(cost, _finalists(cost, _bred(cost, parents, effort.brood), minima[0]), effort.steps, FINE_REACH)
-        minima = joined(cost, minima, found)
-    if effort.thorough and minima[1][0] >= enough and cost.player.space.dimension:
-        minima = joined(cost, minima, _sharpened(cost, minima[0][:SHARPENED]))
-    return minima
-
-
-def _sharpened(cost: Cost, best: Tensor) -> Minima:
-    """Descent stalls at kinks and in corners, so the best minima get more of it, in shorter moves."""
-    values, space = cost(best), cost.player.space
-    for reach in REACHES if slides(cost) else ():
-        (best, values), before = descend(cost, best, 2 * COARSE_STEPS, reach), values
-        if (before - values).max() < cost.problem.eps / 100:
-            break
-    spread = float(cost(space._scatter(16, cost.problem.generator)).std())
-    if slides(cost) and (cost.problem.eps > FINE_EPS * spread or space.dimension > MOST_COOLED):
-        return best, values
-    return joined(cost, (best, values), _cooled(cost))
-
-
-def _cooled(cost: Cost) -> Minima:
-    """The best of a population cooled from the whole set. It is dear, but neither kinks nor corners slow it."""
-    space, problem = cost.player.space, cost.problem
-    sampler = cost.player.sampler()
-    ensemble = sampler.start(particle_count(space.dimension), problem.generator)
-    for _ in range(COOLING_ROUNDS):
-        ensemble = cool(sampler, ensemble, cost, problem.generator)
-        points = sampler.points(ensemble)
-        values = cost(points)
-        if values.mean() - values.min() < max(problem.eps / 20, 100 * cost.noise(values)):
-            break
-    return points[values.argmin()][None], values.min()[None]
-
-
-def _tempered(cost: Cost, count: int) -> Tensor:
-    """Chains that follow exp(−β·cost) as β rises. They are never resampled, so separate modes stay alive."""
-    sampler, generator = cost.player.sampler(exact=True), cost.problem.generator
-    if cost.problem.kernel == "auto" and type(sampler.kernel) is HMC:
-        sampler = replace(sampler, kernel=SHORT_HMC)
-    ensemble = sampler.scatter(count, generator)
-    spread = max(float(cost(sampler.points(ensemble)).std()), 1e-3 * cost.problem.eps)
-    for stage in range(STAGES):
-        ensemble = sampler.advance(replace(ensemble, beta=COOLING**stage / spread), cost, generator)
-    # Some starts skip the tempering: it favours wide valleys, and the deepest may be narrow.
-    return torch.cat([sampler.points(ensemble), _screened(cost, count // 2)])
-
-
-def _screened(cost: Cost, count: int) -> Tensor:
-    """The best of many points, far apart. Most lie on the boundary, where a network tends to have its extremes."""
-    space, generator = cost.player.space, cost.problem.generator
-    points = space._scatter(SCREENED * count, generator)
-    if space.can("project"):
-        far = space.center + (points - space.center) * 10 ** uniform(points, generator, len(points), 1)
-        points = inward(cost, space.project(far))
-    values = cost(points)
-    best = values.argsort()[: 4 * count]
-    return distinct(cost, points[best], values[best], APART)[0][:count]
-
-
-def _bred(cost: Cost, parents: Tensor, count: int) -> Tensor:
-    """Mix the coordinates of good minima with each other's, or with random ones.
-
-    On ReLU networks of 32 inputs, these starts reach an unknown deep valley about five times as often as fresh ones.
-    """
-    space, generator = cost.player.space, cost.problem.generator
-    first, second = parents[torch.randint(len(parents), (2, count), generator=generator, device=parents.device)]
-    second = torch.where(uniform(first, generator, count, 1) < 0.6, second, space._scatter(count, generator))
-    ways = torch.where(uniform(first, generator, *first.shape) < 0.5, first, second) - space.center
-    ways = ways @ space._dual @ space.basis
-    return space.center + ways * (0.999 * space._reach(space.center.expand_as(ways), ways, 6).clamp_max(1))[:, None]
-
-
-def _finalists(cost: Cost, starts: Tensor, known: Tensor | None = None) -> Tensor:
-    """The best after a coarse descent, with those last that have only come back to a `known` minimum."""
-    points, _ = distinct(cost, *descend(cost, starts, COARSE_STEPS, COARSE_REACH), APART / 2)
-    if known is not None:
-        points = points[(distances(cost, points, known).amin(-1) < 3 * DISTINCT).int().argsort(stable=True)]
-    return points[: len(starts) // FINALISTS + 2]
-
-
-def distances(cost: Cost, first: Tensor, second: Tensor) -> Tensor:
-    """Between each pair, as a share of the set's width."""
-    space = cost.player.space
-    first, second = ((points - space.center) / space._widths for points in (first, second))
-    return torch.cdist(first, second) / space.size**0.5
-
-
-def distinct(cost: Cost, points: Tensor, values: Tensor, spacing: float = DISTINCT) -> Minima:
-    order = values.argsort(stable=True)
-    points, values = points[order], values[order]
-    kept = ~(distances(cost, points, points) < spacing).tril(-1).any(-1)
-    return points[kept], values[kept]
-
-
-def joined(cost: Cost, first: Minima, second: Minima) -> Minima:
-    return distinct(cost, torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]]))
 
 
 def found_response(minima: Minima) -> Response:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from samplers.convex_set import ConvexSet
-from samplers.convexity import MARGIN, bulge_between
-from samplers.tensors import identity
+from samplers.core.tensors import identity
+from samplers.densities.convexity import MARGIN, bulge_between
+from samplers.geometry.convex_set import ConvexSet, dual_basis, linear_minimum
 
-from ..problem import Cost, Player
-from .bounds import Response, best_of, refuse
+from ..games.problem import Cost, Player
+from ..responses.response import Response, best_of
+from .violations import refuse
 
 BALANCING_STEPS = 12
 WATCHED = 256  # planes compared with each other, which costs their number squared
@@ -79,7 +80,7 @@ def holds(cost: Cost, planes: Planes) -> bool:
 def mixture_bound(cost: Cost, planes: Planes, weights: Tensor) -> Response:
     """The least value, on a set with a linear minimiser, of one mixture of the planes."""
     anchor, slope = planes.points[0], weights @ planes.slopes
-    least = float(weights @ planes.heights(anchor) - slope @ anchor) + cost.player.space._linear_response(slope)[1]
+    least = float(weights @ planes.heights(anchor) - slope @ anchor) + linear_minimum(cost.player.space, slope)[1]
     return with_bound(cost, planes, weights, least)
 
 
@@ -113,7 +114,7 @@ def balanced_bound(cost: Cost, planes: Planes, pull: float) -> Response:
 def _box_bound(space: ConvexSet, slope: Tensor, anchor: Tensor) -> float:
     """A lower bound on slope · (z − anchor), from the box around the set."""
     assert space.extent is not None
-    along = space._dual @ (space.basis @ slope)  # the part normal to the hull is constant on it
+    along = dual_basis(space) @ (space.basis @ slope)  # the part normal to the hull is constant on it
     return float(torch.minimum(along * (space.extent[0] - anchor), along * (space.extent[1] - anchor)).sum())
 
 

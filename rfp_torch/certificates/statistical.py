@@ -10,13 +10,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from samplers.convexity import find_bulge
-from samplers.ensemble import Ensemble, Sampler, correlation
-from samplers.potentials import BARRIER_POWER
-from samplers.tensors import uniform
+from samplers.chains.ensemble import Ensemble, Sampler, correlation
+from samplers.core.tensors import uniform
+from samplers.densities.convexity import find_bulge
+from samplers.densities.potentials import BARRIER_POWER
 
-from ..problem import Cost
-from .bounds import Certificate, Response, best_of, refuse
+from ..games.problem import Cost
+from ..responses.response import Response, best_of
+from ..results.bounds import Certificate
+from .violations import refuse
 
 # The chance that any look of a whole solve is wrong. Look k may spend 1 / (k (k + 1)) of it.
 RISK = 0.01

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
-from samplers.convexity import MARGIN, bulge_between, find_bulge, probe_convexity
-from samplers.tensors import normal, uniform
+from samplers.core.tensors import normal, uniform
+from samplers.densities.convexity import MARGIN, bulge_between, find_bulge, probe_convexity
+from samplers.geometry.convex_set import reach, scatter, widths_of
 
-from ..payoffs import Structured
-from ..problem import Cost, Problem
-from ..strategy import Strategy
-from .bounds import Bounds, refuse
-from .cutting import inward
-from .descent import descend, slides
+from ..games.problem import Cost, Problem
+from ..games.structured import Structured
+from ..responses.descent import descend, inward, slides
+from ..results.bounds import Bounds
+from ..results.strategy import Strategy
+from .violations import refuse
 
 OPPONENTS = 2  # tried at the start, for each player
 WITNESSES, DESCENTS, DESCENT_STEPS = 192, 8, 12
@@ -23,7 +24,7 @@ def probe(problem: Problem) -> None:
     if isinstance(problem.function, Structured):
         return
     for player, other in zip(problem.players, problem.players[::-1]):
-        for opponent in other.space._scatter(OPPONENTS, problem.generator):
+        for opponent in scatter(other.space, OPPONENTS, problem.generator):
             cost = player.cost(opponent)
             refuse(cost, probe_convexity(cost, player.space, problem.generator))
 
@@ -34,7 +35,7 @@ def _corners(cost: Cost) -> Tensor:
     if not space.can("minimize_linear") or not space.dimension:
         return space.center[None]
     count = CORNERS if space.can("project") else DEAR_CORNERS
-    slopes = normal(space.center, cost.problem.generator, count, space.size) / space._widths
+    slopes = normal(space.center, cost.problem.generator, count, space.size) / widths_of(space)
     corners = space.minimize_linear(slopes).unique(dim=0).lerp(space.center, 1e-4)
     return corners[space.inside(corners)]
 
@@ -47,12 +48,12 @@ def confirm(problem: Problem, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
     for player, strategy, other, bound in zip(problem.players, (x, y), (y, x), (bounds.lower, -bounds.upper)):
         cost, space, own = player.cost(other), player.space, strategy.points[0]
         refuse(cost, probe_convexity(cost, space, generator, around=own))
-        points = space._scatter(WITNESSES, generator)
+        points = scatter(space, WITNESSES, generator)
         if space.dimension:  # a concave direction has its minimum on the boundary
             rays = points[::2] - space.center
             points[::2] = (
                 space.center
-                + rays * space._reach(space.center.expand_as(rays), rays, 6)[:, None].clamp_max(1e6) * 0.999
+                + rays * reach(space, space.center.expand_as(rays), rays, 6)[:, None].clamp_max(1e6) * 0.999
             )
         start = inward(cost, own[None])
         problem.function.verify(*player.ordered(torch.cat([start, points]), other.points[:1]))

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from samplers.comparison import measure
-from samplers.convex_set import check_set
-from samplers.errors import UnfitKernelError, check_count
+from samplers.api.comparison import measure
+from samplers.core.errors import UnfitKernelError, check_count
+from samplers.core.tensors import as_device
+from samplers.geometry.convex_set import check_set
 from samplers.kernels import check_kernel
-from samplers.targets import TARGETS, Target
-from samplers.tensors import as_device
+from samplers.reports.targets import TARGETS, Target
 
-from ..plotting import check_picture, plot_bars
+from ..results.plotting import check_picture, plot_bars
 from .sample import read_polytope
 from .shared import check_outputs, print_json, print_table, run_file, tell, users_code
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..applications.cover import submodular_cover
+from ..applications.cover.submodular import submodular_cover
 from ..formats.or_library import read_set_cover
 from .shared import exit_code, print_json, solver_options, tell, verdict
 

@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
-from samplers.errors import check_count
+from samplers.core.errors import check_count
 
-from ..applications.matching import Lottery, popular_matching
-from ..formats.capacities import read_capacities
-from ..formats.preferences import Preferences
-from ..formats.rankings import read_preferences
+from ..applications.matching.popular import Lottery, popular_matching
+from ..formats.rankings.capacities import read_capacities
+from ..formats.rankings.preferences import Preferences
+from ..formats.rankings.reader import read_preferences
 from ..formats.writing import write_csv
 from .shared import check_outputs, exit_code, print_json, print_table, solver_options, tell, verdict
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ..applications.matrix import matrix_game
-from ..formats.tables import read_table
+from ..formats.tables.reader import read_table
 from .shared import exit_code, print_json, print_table, solver_options, tell, verdict
 
 LEAST_SHOWN = 5e-7  # a smaller probability would print as zero

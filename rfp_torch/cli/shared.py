@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ..formats.writing import check_writable
-from ..solution import Solution
-from ..status import Status
+from ..results.solution import Solution
+from ..results.status import Status
 
 
 def solver_options(options: Namespace) -> dict[str, Any]:

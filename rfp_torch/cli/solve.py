@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from ..game import Game
-from ..plotting import check_picture
-from ..solving import solve
+from ..api.solve import solve
+from ..games.game import Game
+from ..results.plotting import check_picture
 from .shared import check_outputs, exit_code, print_json, run_file, solver_options, users_code, verdict
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .numbers import numbers
-from .text import Text, quoted, read_text
+from .text.decoder import Text, quoted, read_text
+from .text.numbers import numbers
 
 EQUALITIES = ("linearity", "equality", "partial_enum")
 MOST_COLUMNS = 5000  # a sampler keeps several square matrices of this size

@@ -2,8 +2,8 @@
 
 import os
 
-from .numbers import decimal_mark, is_number, number
-from .text import quoted, read_text
+from .text.decoder import read_text
+from .text.numbers import decimal_mark, is_number, number
 
 
 def read_set_cover(path: str | os.PathLike[str]) -> tuple[list[list[int]], list[float], list[str]]:
@@ -12,7 +12,7 @@ def read_set_cover(path: str | os.PathLike[str]) -> tuple[list[list[int]], list[
     lines = text.uncommented()
     start = next((at for at, (_, line) in enumerate(lines) if all(map(is_number, line.split()))), 0)
     for line, title in lines[:start]:
-        text.note(line, f"{quoted(title.strip())} was taken as a title")
+        text.note_title(line, title.strip())
     words = ((line, word) for line, content in lines[start:] for word in content.split())
 
     def take(what: str) -> tuple[int, str]:

@@ -1,8 +1,8 @@
 """One file a method, the table of their names, and `auto`."""
 
-from ..payoffs import Unstored
-from ..problem import Problem
-from .annealed import Annealed
+from ..games.problem import Problem
+from ..games.structured import Unstored
+from .annealed.method import Annealed
 from .base import Method
 from .brown import Brown
 from .centroid import Centroid

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..certificates.bounds import Response
-from ..certificates.responses import certify
-from ..payoffs import Unstored
-from ..problem import Problem
-from ..status import Status
-from ..strategy import Strategy, pure
+from ..certificates.certify import certify
+from ..games.problem import Problem
+from ..games.structured import Unstored
+from ..responses.response import Response
+from ..results.status import Status
+from ..results.strategy import Strategy, mean_point, pure
 
+ACCURACY = 0.25  # of eps, for a best response that has no closed form
 LONGEST_BLOCK = 256  # cheap iterations in one round, between two chances to report, stop or save
 
 
@@ -46,7 +47,7 @@ class Warm:
 
     @property
     def means(self) -> tuple[Tensor, Tensor]:
-        return self.x.weights @ self.x.points, self.y.weights @ self.y.points
+        return mean_point(self.x), mean_point(self.y)
 
 
 @dataclass(frozen=True)

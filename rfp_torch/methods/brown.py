@@ -7,12 +7,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..certificates.bounds import gap_of
-from ..certificates.responses import respond
-from ..problem import Problem
-from .base import Method, Step, Warm, block
-
-ACCURACY = 0.25  # of eps, for a best response that has no closed form
+from ..certificates.certify import respond
+from ..games.problem import Problem
+from ..responses.response import gap_of
+from .base import ACCURACY, Method, Step, Warm, block
 
 
 @dataclass(frozen=True)

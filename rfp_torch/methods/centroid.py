@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from samplers.energy import Energy
-from samplers.ensemble import Ensemble, effective_share
+from samplers.chains.annealing import particle_count
+from samplers.chains.ensemble import Ensemble, effective_share
+from samplers.densities.energy import Energy
 
-from ..certificates.responses import certify, particle_count
-from ..problem import Player, Problem
+from ..certificates.certify import certify
+from ..games.problem import Player, Problem
+from ..games.width import payoff_range
 from .base import Method, Step, Warm, block
-from .width import payoff_range
 
 LEAST_SHARE = 0.5
 

@@ -10,12 +10,11 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..certificates.responses import linear_response
-from ..problem import Problem
-from ..status import Status
+from ..certificates.certify import linear_response
+from ..games.bilinear_program import mixtures, snapped, solve_bilinear
+from ..games.problem import Problem
+from ..results.status import Status
 from .base import Method, Step, Warm
-from .bilinear_program import mixtures, solve_bilinear
-from .lp import snapped
 
 # The restricted answer jumps about, so responses are also taken part of the way back to the best point so far.
 SMOOTHING = (0.0, 0.6, 0.9)

@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samplers.linear import LinearProgramError
+from samplers.geometry.convex_set import dual_basis, outer_system, reach, scatter
+from samplers.geometry.linear import LinearProgramError
 from samplers.sets.product import Product
 
+from ..certificates.certify import certify
 from ..certificates.cutting import lowest_point
-from ..certificates.responses import certify
-from ..problem import Problem
-from ..status import Status
+from ..games.problem import Problem
+from ..results.status import Status
 from .base import Method, Step, Warm
 
 KEPT_PER_DIMENSION = 24  # recent cuts that enter the LP
@@ -49,9 +50,9 @@ class EllipsoidMethod(Method):
     def init(self, problem: Problem, warm: Warm | None) -> EllipsoidState:
         both = Product(*(player.space for player in problem.players))
         assert both.extent is not None
-        start = both._scatter(64, problem.generator).mean(0)  # off the centre, where payoffs tend to have kinks
-        reach = torch.maximum(both.extent[1] - start, start - both.extent[0]) @ both._dual.abs()
-        axes = both.basis * reach[:, None] * math.sqrt(both.dimension)
+        start = scatter(both, 64, problem.generator).mean(0)  # off the centre, where payoffs tend to have kinks
+        radii = torch.maximum(both.extent[1] - start, start - both.extent[0]) @ dual_basis(both).abs()
+        axes = both.basis * radii[:, None] * math.sqrt(both.dimension)
         return EllipsoidState(start, axes, start[None][:0], start[None][:0], start.new_zeros(0, both.size + 1))
 
     def step(self, problem: Problem, state: EllipsoidState) -> tuple[EllipsoidState, Step]:
@@ -67,7 +68,7 @@ class EllipsoidMethod(Method):
                 fields.append(normal[None])
             else:
                 way = z - both.center
-                edge = both.center + way * both._reach(both.center[None], way, 44) * (1 - 1e-13)
+                edge = both.center + way * reach(both, both.center[None], way, 44) * (1 - 1e-13)
                 normal = both.barrier(edge)[1][0]
                 limit = normal @ edge[0] + both.facets
                 walls.append(torch.cat([normal, limit[None]])[None])
@@ -87,7 +88,7 @@ class EllipsoidMethod(Method):
         zs, gs, tangents = torch.cat(points), torch.cat(fields), torch.cat(walls)[-recent:].nan_to_num(0, 0, 0)
         kept = torch.arange(len(zs), device=zs.device)
         kept = kept[(kept < len(state.points)) | (kept >= len(zs) - recent)]
-        zs, gs, outer = zs[kept], gs[kept], both._outer()
+        zs, gs, outer = zs[kept], gs[kept], outer_system(both)
         if not both.can("inequalities"):
             outer = outer.with_rows(tangents[:, :-1].cpu().numpy(), tangents[:, -1].cpu().numpy())
         heights = ((zs[-1] - zs) * gs).sum(-1)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from samplers.geometry.convex_set import metric_of, scatter
 from samplers.sets.product import Product
 
-from ..certificates.bounds import gap_of
-from ..certificates.responses import certify, glance_at
-from ..problem import Problem
-from ..status import Status
+from ..certificates.certify import certify, glance_at
+from ..games.problem import Problem
+from ..responses.response import gap_of
+from ..results.status import Status
 from .base import Method, Step, Warm, look_is_due
 
 ITERATIONS = 16  # in a round
@@ -50,14 +51,14 @@ class Extragradient(Method):
         return None
 
     def init(self, problem: Problem, warm: Warm | None) -> ExtragradientState:
-        anchor = torch.cat([player.space._scatter(8, problem.generator).mean(0) for player in problem.players])
+        anchor = torch.cat([scatter(player.space, 8, problem.generator).mean(0) for player in problem.players])
         point = torch.cat(warm.means).lerp(anchor, 16 * problem.function.roundoff) if warm else anchor
         return ExtragradientState(point, anchor, point, step=warm.state.step if warm and warm.state else math.inf)
 
     def step(self, problem: Problem, state: ExtragradientState) -> tuple[ExtragradientState, Step]:
         both = Product(*(player.space for player in problem.players))
         sizes, nudge = [player.space.size for player in problem.players], 16 * problem.function.roundoff
-        metric = both._metric.square()
+        metric = metric_of(both).square()
 
         def field(z: Tensor) -> Tensor:
             return problem.field(z) * metric

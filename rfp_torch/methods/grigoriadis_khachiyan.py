@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from samplers.core.tensors import uniform
 from samplers.sets.simplex import Simplex
-from samplers.tensors import uniform
 
-from ..certificates.bounds import Response
-from ..payoffs import ROUNDOFF, Structured
-from ..problem import Problem
+from ..games.problem import Problem
+from ..games.structured import ROUNDOFF, Structured
+from ..responses.response import Response
 from .base import Method, Step, Warm, block
 
 

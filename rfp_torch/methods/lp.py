@@ -4,19 +4,14 @@ import math
 import time
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+from samplers.core.clock import OutOfTime
 
-from samplers.convex_set import ConvexSet
-from samplers.linear import Array
-
-from ..certificates.bounds import gap_of
-from ..certificates.responses import linear_response
-from ..errors import OutOfTime
-from ..problem import Problem
-from ..status import Status
+from ..certificates.certify import linear_response
+from ..games.bilinear_program import snapped, solve_bilinear
+from ..games.problem import Problem
+from ..responses.response import gap_of
+from ..results.status import Status
 from .base import Method, Step, Warm
-from .bilinear_program import solve_bilinear
 
 
 @dataclass(frozen=True)
@@ -61,10 +56,3 @@ class LinearProgram(Method):
             responses = [response.merge(linear_response(cost)) for response, cost in zip(responses, costs)]
         problem.deadline = deadline
         return Attempts(1), Step.of((x, y), responses, stop=Status.PRECISION_LIMIT if state.made else None)
-
-
-def snapped(space: ConvexSet, point: Array, device: torch.device) -> Tensor:
-    """An LP's point, with its tolerance removed where the set can do so."""
-    result = torch.from_numpy(point + 0.0).to(device)
-    exact = not space.can("project") or space._near(result[None], 1e-14)
-    return result if exact else space.project(result[None])[0]

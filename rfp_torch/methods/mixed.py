@@ -10,27 +10,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from samplers.errors import check_count
+from samplers.core.errors import check_count
+from samplers.geometry.convex_set import scatter
 
-from ..certificates.bounds import gap_of
-from ..certificates.empirical import (
-    APART,
-    DISTINCT,
-    Effort,
-    Minima,
-    audit,
-    audit_effort,
-    distances,
-    distinct,
-    found_response,
-    joined,
-    search,
-)
-from ..problem import Cost, Problem
-from ..status import Status
-from ..strategy import Strategy
+from ..certificates.empirical import audit, audit_effort, found_response
+from ..games.bilinear_program import solve_matrix
+from ..games.problem import Cost, Problem
+from ..responses.response import gap_of
+from ..responses.search import APART, DISTINCT, Effort, Minima, distances, distinct, joined, search
+from ..results.status import Status
+from ..results.strategy import Strategy
 from .base import Method, Step, Warm
-from .bilinear_program import solve_matrix
 
 FIRST_POINTS, STEPS = 8, 24
 MOST_ADDED = 24  # to each support in a round
@@ -68,7 +58,7 @@ class Mixed(Method):
         check_count("chains", self.chains, 4)
 
     def init(self, problem: Problem, warm: Warm | None) -> MixedState:
-        supports = tuple(player.space._scatter(FIRST_POINTS, problem.generator) for player in problem.players)
+        supports = tuple(scatter(player.space, FIRST_POINTS, problem.generator) for player in problem.players)
         table, valleys = problem.table(*supports), ()
         if warm:
             old = warm.state

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from samplers.convexity import MARGIN
+from samplers.core.tensors import identity, make_generator
+from samplers.densities.convexity import MARGIN
+from samplers.geometry.convex_set import scatter
 from samplers.sets.simplex import Simplex
-from samplers.tensors import identity, make_generator
 
-from ..certificates.responses import certify, respond
-from ..payoffs import Unstored
-from ..problem import Problem
-from .base import Method, Step, Warm, block
-from .brown import ACCURACY
+from ..certificates.certify import certify, respond
+from ..games.problem import Problem
+from ..games.structured import Unstored
+from .base import ACCURACY, Method, Step, Warm, block
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class MultiplicativeWeights(Method):
         if problem.bilinear:
             return None
         generator = make_generator(0, problem.device)
-        points, y = rows.space._scatter(2 * rows.space.size + 8, generator), columns.space._scatter(1, generator)
+        points, y = scatter(rows.space, 2 * rows.space.size + 8, generator), scatter(columns.space, 1, generator)
         values, middle = rows.cost(y)(points), rows.cost(y)(points.mean(0, keepdim=True))
         linear = (values.mean() - middle).abs() <= MARGIN * problem.function.error(values)
         return None if linear else "it needs a payoff that is linear in x"

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from samplers.annealing import cool
-from samplers.energy import Energy
-from samplers.ensemble import Ensemble
+from samplers.chains.annealing import cool, particle_count
+from samplers.chains.ensemble import Ensemble
+from samplers.densities.energy import Energy
 
-from ..certificates.responses import certify, particle_count, respond
-from ..problem import Player, Problem
-from ..status import Status
+from ..certificates.certify import certify, respond
+from ..games.bilinear_program import solve_matrix
+from ..games.problem import Player, Problem
+from ..results.status import Status
 from .base import Method, Step, Warm
-from .bilinear_program import solve_matrix
 
 ANSWERS_PER_DIMENSION = 6
 

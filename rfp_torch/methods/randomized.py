@@ -16,15 +16,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from samplers.ensemble import Ensemble
-from samplers.errors import check_count, check_positive
+from samplers.chains.ensemble import Ensemble
+from samplers.core.errors import check_count, check_positive
 
-from ..certificates.bounds import gap_of
-from ..certificates.responses import certify, glance_at
-from ..problem import Problem
-from ..status import Status
+from ..certificates.certify import certify, glance_at
+from ..games.problem import Problem
+from ..games.width import payoff_range
+from ..responses.response import gap_of
+from ..results.status import Status
 from .base import Method, Step, Warm, block, look_is_due
-from .width import payoff_range
 
 ADAPTATION_RATE = 0.05  # slow, so that each draw is made by an all but fixed kernel
 

@@ -1,8 +1,8 @@
 """One file a kernel, and the table of their names."""
 
-from ..convex_set import ConvexSet
-from ..energy import Energy
-from ..errors import UnfitKernelError
+from ..core.errors import UnfitKernelError
+from ..densities.energy import Energy
+from ..geometry.convex_set import ConvexSet
 from .base import Kernel
 from .exact import Exact
 from .hit_and_run import CoordinateHitAndRun, HitAndRun

@@ -9,10 +9,10 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from ..convex_set import ConvexSet
-from ..energy import Energy
-from ..potentials import Potential
-from ..tensors import uniform
+from ..core.tensors import uniform
+from ..densities.energy import Energy
+from ..densities.potentials import Potential
+from ..geometry.convex_set import ConvexSet
 
 DIVERGENCE = 1000.0  # an energy error that no stable trajectory has; Stan's threshold
 STEP_RANGE = (1e-6, 1e3)  # in whitened units

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ..convex_set import ConvexSet
-from ..potentials import Potential
-from ..tensors import identity, normal, uniform
+from ..core.tensors import identity, normal, uniform
+from ..densities.potentials import Potential
+from ..geometry.convex_set import ConvexSet
 from .base import Info, Kernel, State, Tuning, metropolis
 
 LEAST_MOVES = 3  # in one step, so that even one dimension forgets most of its start

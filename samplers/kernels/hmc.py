@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ..errors import check_count, check_positive
-from ..potentials import Potential
-from ..tensors import normal, uniform
+from ..core.errors import check_count, check_positive
+from ..core.tensors import normal, uniform
+from ..densities.potentials import Potential
 from .base import DIVERGENCE, Info, Kernel, State, Tuning, metropolis
 from .integrators import kinetic
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..potentials import Potential, Walls
+from ..densities.potentials import Potential, Walls
 from .base import State
 
 

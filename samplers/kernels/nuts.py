@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from ..errors import check_count
-from ..potentials import Potential
-from ..tensors import normal, uniform
+from ..core.errors import check_count
+from ..core.tensors import normal, uniform
+from ..densities.potentials import Potential
 from .base import DIVERGENCE, Info, Kernel, State, Tuning
 from .integrators import kinetic, leapfrog
 

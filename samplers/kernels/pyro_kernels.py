@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Generator
 
-from ..potentials import Potential
-from ..tensors import borrowed_rng, draw_seed
+from ..core.tensors import borrowed_rng, draw_seed
+from ..densities.potentials import Potential
 from .base import Info, Kernel, State, Tuning
 from .hmc import HMC, WALLED_STEPS
 

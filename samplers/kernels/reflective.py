@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Generator
 
-from ..convex_set import ConvexSet
-from ..energy import Energy
-from ..potentials import Potential
-from ..tensors import normal
+from ..core.tensors import normal
+from ..densities.energy import Energy
+from ..densities.potentials import Potential
+from ..geometry.convex_set import ConvexSet
 from .base import DIVERGENCE, Info, State, Tuning, metropolis
 from .hmc import HMC
 from .integrators import kinetic, leapfrog

@@ -8,10 +8,10 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
-from ..convex_set import ConvexSet, chord_of_slacks
-from ..errors import EmptySetError, UnboundedSetError
-from ..linear import LinearSystem
-from ..tensors import as_tensor, identity, uniform
+from ..core.errors import EmptySetError, UnboundedSetError
+from ..core.tensors import as_tensor, identity, uniform
+from ..geometry.convex_set import ConvexSet, chord_of_slacks
+from ..geometry.linear import LinearSystem
 
 
 class Box(ConvexSet):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from ..convex_set import ConvexSet, squash
-from ..errors import EmptySetError, UnboundedSetError
-from ..tensors import as_tensor, identity, normal, uniform
+from ..core.errors import EmptySetError, UnboundedSetError
+from ..core.tensors import as_tensor, identity, normal, uniform
+from ..geometry.convex_set import ConvexSet, squash
 
 
 class Ellipsoid(ConvexSet):

@@ -9,9 +9,9 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from ..convex_set import ConvexSet
-from ..errors import check_count
-from ..tensors import as_tensor
+from ..core.errors import check_count
+from ..core.tensors import as_tensor
+from ..geometry.convex_set import ConvexSet
 
 DECOMPOSITION_ROUNDS = 5000
 

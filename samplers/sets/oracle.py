@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batched import Batched
-from ..convex_set import ConvexSet
-from ..errors import UnboundedSetError, check_positive
-from ..tensors import identity, make_generator, normal, own_autograd, show
+from ..core.errors import UnboundedSetError, check_positive
+from ..core.tensors import identity, make_generator, normal, own_autograd, show
+from ..functions.batched import Batched
+from ..geometry.convex_set import ConvexSet, reach
 
 PROBES = 64
 # Room for rounding when a set touches its stated radius; and the least width, as a share of it, that counts.
@@ -38,13 +38,13 @@ class MembershipOracle(ConvexSet):
             axes = identity(self.center, self.size) * self._radius
             both = torch.cat([axes, -axes])
             self.inside(self.center + LEEWAY**2 * torch.cat([both, ways]))
-            reach = self._reach(self.center.expand(len(both), -1), both, 3).reshape(2, -1)
-        if (reach < THINNEST + 1e-15 * self.center.abs() / self._radius).any():
+            room = reach(self, self.center.expand(len(both), -1), both, 3).reshape(2, -1)
+        if (room < THINNEST + 1e-15 * self.center.abs() / self._radius).any():
             raise ValueError(
                 f"interior_point {show(self.center)} is not interior: it is on the boundary, or the set is flat. "
                 "Give a point with room on every side, or use Polytope for a set with equalities"
             )
-        self.basis = axes * reach.mean(0)
+        self.basis = axes * room.mean(0)
 
     def inside(self, points: Tensor) -> Tensor:
         inside = self._test(points) > 0

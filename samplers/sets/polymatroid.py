@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import PayoffError, check_count
-from ..linear import Array, LinearSystem
+from ..core.errors import PayoffError, check_count
+from ..geometry.convex_set import is_near
+from ..geometry.linear import Array, LinearSystem
 from .linear_oracle import LinearOracle
 from .polytope import Polytope
 
@@ -137,7 +138,7 @@ class Polymatroid(LinearOracle):
         return self._listed.inequalities()
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
-        return self._polytope._near(points, tolerance) if self._polytope else super()._near(points, tolerance)
+        return is_near(self._polytope, points, tolerance) if self._polytope else super()._near(points, tolerance)
 
 
 def _name(chosen: frozenset[int]) -> str:

@@ -9,10 +9,10 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..convex_set import ConvexSet, chord_of_slacks, squash
-from ..linear import Array, LinearSystem
-from ..tensors import as_tensor
-from .reduction import Body, enclose, fold_singletons, minimize_scaled, reduce
+from ..core.tensors import as_tensor
+from ..geometry.convex_set import ConvexSet, chord_of_slacks, squash
+from ..geometry.linear import Array, LinearSystem
+from ..geometry.reduction import Body, enclose, fold_singletons, minimize_scaled, reduce
 
 
 class Polytope(ConvexSet):
@@ -25,7 +25,6 @@ class Polytope(ConvexSet):
     """
 
     creased = True
-    _lazy = (*ConvexSet._lazy, "_faces")
 
     def __init__(self, A_ub: Any, b_ub: Any, A_eq: Any = None, b_eq: Any = None, bounds: Any = None) -> None:
         matrices = [as_sparse(name, A) for name, A in (("A_ub", A_ub), ("A_eq", A_eq))]

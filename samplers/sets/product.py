@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from ..convex_set import ConvexSet, check_set
-from ..linear import LinearSystem
+from ..geometry.convex_set import ConvexSet, check_set, is_near, linear_minimum, metric_of, outer_system, scatter
+from ..geometry.linear import LinearSystem
 
 
 class Product(ConvexSet):
@@ -99,18 +99,18 @@ class Product(ConvexSet):
         return torch.cat([part.draw_tilted(piece, generator) for part, piece in self._parts(slopes)], -1)
 
     def _linear_response(self, slope: Tensor) -> tuple[Tensor, float]:
-        points, bounds = zip(*(part._linear_response(piece) for part, piece in self._parts(slope)))
+        points, bounds = zip(*(linear_minimum(part, piece) for part, piece in self._parts(slope)))
         return torch.cat(points), sum(bounds)
 
     def _outer(self) -> LinearSystem:
-        return LinearSystem.product([part._outer() for part in self._sets])
+        return LinearSystem.product([outer_system(part) for part in self._sets])
 
     @property
     def _metric(self) -> Tensor:
-        return torch.cat([part._metric for part in self._sets])
+        return torch.cat([metric_of(part) for part in self._sets])
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
-        return torch.stack([part._near(piece, tolerance) for part, piece in self._parts(points)]).all(0)
+        return torch.stack([is_near(part, piece, tolerance) for part, piece in self._parts(points)]).all(0)
 
     def _scatter(self, count: int, generator: Generator) -> Tensor:
-        return torch.cat([part._scatter(count, generator) for part in self._sets], -1)
+        return torch.cat([scatter(part, count, generator) for part in self._sets], -1)

@@ -8,10 +8,10 @@ import torch
 from scipy.linalg import helmert
 from torch import Generator, Tensor
 
-from ..convex_set import ConvexSet, chord_of_slacks
-from ..errors import check_count
-from ..linear import LinearSystem
-from ..tensors import identity, uniform
+from ..core.errors import check_count
+from ..core.tensors import identity, uniform
+from ..geometry.convex_set import ConvexSet, chord_of_slacks
+from ..geometry.linear import LinearSystem
 
 
 class Simplex(ConvexSet):

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..convex_set import ConvexSet, chord_of_slacks
-from ..errors import check_count
-from ..tensors import identity, normal
+from ..core.errors import check_count
+from ..core.tensors import identity, normal
+from ..geometry.convex_set import ConvexSet, chord_of_slacks
 from .simplex import Simplex
 
 

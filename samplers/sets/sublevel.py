@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..annealing import cool
-from ..batched import Batched
-from ..convex_set import ConvexSet, check_set
-from ..convexity import probe_convexity
-from ..energy import FunctionEnergy
-from ..ensemble import Sampler
-from ..errors import EmptySetError
-from ..linear import LinearSystem
-from ..tensors import make_generator, own_autograd, show
+from ..chains.annealing import cool
+from ..chains.ensemble import Sampler
+from ..core.errors import EmptySetError
+from ..core.tensors import make_generator, own_autograd, show
+from ..densities.convexity import probe_convexity
+from ..densities.energy import FunctionEnergy
+from ..functions.batched import Batched
+from ..geometry.convex_set import ConvexSet, check_set, dual_basis, outer_system
+from ..geometry.linear import LinearSystem
 
 # The search for the set ends once this share of the particles is in it, enough to measure its proportions.
 FOUND_SHARE, SEARCH_ROUNDS = 0.4, 400
@@ -42,7 +42,7 @@ class Sublevel(ConvexSet):
         # A g that is zero all over the set, such as a hinge, leaves no slack for a barrier.
         self._smooth = self._g.differentiable and bool((values < 0).all())
         self.center = members.mean(0)
-        spread = (members - self.center) @ within._dual / len(members) ** 0.5
+        spread = (members - self.center) @ dual_basis(within) / len(members) ** 0.5
         self.basis = torch.linalg.qr(spread, mode="r").R @ within.basis
 
     def _find_members(self, energy: FunctionEnergy, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -80,4 +80,4 @@ class Sublevel(ConvexSet):
         return value - (-level).log(), gradient - slope / level[:, None]
 
     def _outer(self) -> LinearSystem:
-        return self._within._outer()
+        return outer_system(self._within)

@@ -1,0 +1,1 @@
+"""One file an entry point: arguments in, a result out."""

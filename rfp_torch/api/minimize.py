@@ -1,0 +1,27 @@
+"""`minimize`: a game with one player."""
+
+from collections.abc import Callable
+from typing import Any
+
+from samplers.core.errors import PayoffError
+from samplers.functions.conventions import home_device
+from samplers.geometry.convex_set import ConvexSet
+from samplers.sets.box import Box
+
+from ..results.solution import Solution
+from .solve import solve
+
+
+def minimize(f: Callable[..., Any], space: ConvexSet, **options: Any) -> Solution:
+    """Minimise a convex function over a set by annealed sampling. It takes the options of `solve`.
+
+    The minimiser is `.x`, and the minimum lies between `.lower` and `.upper`. For a function that is not convex, pass
+    `method="mixed"`, which searches and gives empirical bounds.
+
+        minimize(lambda z: (z - 0.3).abs().sum(), Box([0, 0], [1, 1])).x   # (0.3, 0.3)
+    """
+    if not callable(f):
+        raise PayoffError(f"f must be a function of one point, not {type(f).__name__}")
+    return solve(
+        lambda x, _: f(x), space, Box([0.0], [0.0]), **{"method": "annealed", "device": home_device(f), **options}
+    )

@@ -1,0 +1,46 @@
+"""`value`: differentiate through a game."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from samplers.core.tensors import own_autograd
+from samplers.functions.batched import Batched
+from samplers.geometry.convex_set import ConvexSet
+
+from ..games.game import Game, as_game
+from ..games.payoffs import Bilinear, ImplicitMatrix
+from ..games.problem import Problem
+from ..results.strategy import all_pairs, mean_point
+from .solve import solve
+
+
+def value(
+    payoff: Callable[..., Any] | Game, X: ConvexSet | None = None, Y: ConvexSet | None = None, **options: Any
+) -> Tensor:
+    """The game's value as a float64 scalar whose gradient reaches the payoff's parameters. It takes `solve`'s options.
+
+    By Danskin's theorem the gradient is that of the payoff with both strategies held fixed, pure or mixed. That needs
+    a unique solution, and a payoff that is smooth in its parameters there; second derivatives are not the value's.
+    The result's `.solution` is the `Solution`, for the next call's `warm_start`.
+
+        loss = value(network, X, Y, warm_start=last)
+        loss.backward()
+        last = loss.solution
+    """
+    game = as_game(payoff, X, Y)
+    solution = solve(game, **options)
+    x, y = solution.x_strategy, solution.y_strategy
+    xs, ys = (strategy.points.reshape(len(strategy.weights), -1) for strategy in (x, y))
+    if isinstance(game.payoff, Bilinear | ImplicitMatrix):
+        result = game.payoff(mean_point(x), mean_point(y))
+    else:
+        with own_autograd():
+            live = Problem(game, 1.0, device=xs.device, memory=options.get("memory"), live=True).function
+        assert isinstance(live, Batched)
+        pairs, weights = all_pairs(xs, ys), torch.outer(x.weights, y.weights).flatten()
+        result = weights @ live.with_graph(*pairs)
+    result.solution = solution  # type: ignore[attr-defined]
+    return result

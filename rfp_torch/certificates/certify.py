@@ -1,0 +1,132 @@
+"""Choose the strongest certificate that a game allows, and apply it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samplers.chains.annealing import MOST_COOLINGS, cool, particle_count
+from samplers.chains.ensemble import Ensemble, Sampler
+from samplers.densities.potentials import BARRIER_POWER
+from samplers.geometry.convex_set import linear_minimum
+from samplers.geometry.linear import Optimum
+
+from ..games.problem import Cost, LinearCost, Problem
+from ..responses.descent import inward
+from ..responses.response import Response, best_of, gap_of
+from ..results.bounds import Certificate
+from .cutting import refined_bound
+from .planes import Planes, balanced_bound, holds, mixture_bound, provable
+from .statistical import distance, gibbs_bound
+
+# With no barrier in the density, slack is about exponential, and this pull balances a sample of it.
+BARE_POWER = 0.3
+KELLEY_STEPS = 8
+
+
+def is_linear(cost: Cost) -> bool:
+    return isinstance(cost, LinearCost) and cost.player.space.can("minimize_linear")
+
+
+def linear_response(cost: Cost, known: Optimum | None = None) -> Response:
+    """Exact, for a `Bilinear` payoff. An LP's `known` solution and multipliers spare a second LP."""
+    assert isinstance(cost, LinearCost)
+    space, slope, offset = cost.player.space, cost.slopes[0], float(cost.offsets[0])
+    if known:
+        point = torch.from_numpy(known.point).to(slope)
+        least = space.inequalities().dual_bound(slope.cpu().numpy(), known.ub, known.eq)
+    else:
+        point, least = linear_minimum(space, slope)
+    values = cost(point[None])
+    rounding = cost.noise(values, point)
+    return Response(point, float(values), min(least + offset, float(values)) - rounding, rounding=rounding)
+
+
+def particle_response(cost: Cost, sampler: Sampler, ensemble: Ensemble, planes: Planes) -> Response:
+    """A proved bound from the tangent planes at an ensemble's particles."""
+    if not holds(cost, planes):
+        return best_of(planes.points, planes.values)
+    power = BARRIER_POWER if sampler.form == "barrier" else BARE_POWER
+    return balanced_bound(cost, planes, power / ensemble.beta if ensemble.beta else 0.0)
+
+
+def glance(cost: Cost, points: Tensor) -> Response:
+    """What one evaluation near the first of `points` shows; exact for a linear cost."""
+    if is_linear(cost):
+        return linear_response(cost)
+    if not provable(cost.player):
+        return best_of(points, cost(points), Certificate.STATISTICAL)
+    planes = Planes.at(cost, inward(cost, points[:1]))
+    if not cost.player.space.can("minimize_linear") or not planes.slopes.isfinite().all():
+        return best_of(planes.points, planes.values)
+    return mixture_bound(cost, planes, planes.values.new_ones(1))
+
+
+def glance_at(problem: Problem, x: Tensor, y: Tensor) -> list[Response]:
+    return [glance(player.cost(other), own[None]) for player, own, other in zip(problem.players, (x, y), (y, x))]
+
+
+def respond(cost: Cost, hints: Tensor, tolerance: float, hopeless: float = -math.inf, share: float = 0.0) -> Response:
+    """Bracket the least cost within `tolerance`, or within a `share` of what it gains on the first of the `hints`.
+
+    It stops early on finding a cost below `hopeless`.
+    """
+    response = glance(cost, hints)
+    start = response.value
+
+    def allowed() -> float:
+        return max(tolerance, share * (start - response.value))
+
+    def done() -> bool:
+        return response.slack <= max(allowed(), 3 * response.rounding) or response.value < hopeless
+
+    if is_linear(cost) or done():
+        return response
+    proved, problem = provable(cost.player), cost.problem
+    if proved:
+        planes = Planes.at(cost, inward(cost, hints))
+        response = response.merge(refined_bound(cost, planes, tolerance, KELLEY_STEPS, hopeless))
+        if done() or not cost.player.space.can("inside"):
+            return response
+    sampler, count = cost.player.sampler(), particle_count(cost.player.space.dimension)
+    ensemble = sampler.start(count, problem.generator)
+    for _ in range(MOST_COOLINGS):
+        # The statistical bound is known in advance, so β need go no further than makes it fit.
+        enough = math.inf if proved else 1.05 * distance(sampler, count, problem.looks + 1) / allowed()
+        if ensemble.beta < enough:
+            ensemble = cool(sampler, ensemble, cost, problem.generator, enough)
+        points = sampler.points(ensemble)
+        planes = Planes.at(cost, points) if proved else Planes(points, cost(points), points)
+        exhausted = ensemble.beta * cost.noise(planes.values) > 1
+        found = best_of(points, planes.values, response.certificate)
+        if proved:
+            found = particle_response(cost, sampler, ensemble, planes)
+        elif ensemble.beta >= enough or exhausted:
+            ensemble, found = gibbs_bound(cost, sampler, ensemble)
+        response = response.merge(found)
+        if done() or exhausted:
+            break
+    return response
+
+
+def certify(
+    problem: Problem, x: Tensor, y: Tensor, *, thorough: bool, hints: tuple[Tensor, ...] = ()
+) -> list[Response]:
+    """Both players' responses to a pure pair.
+
+    Unless `thorough`, the work stops once the gap is seen to be above eps, and the bounds may then be loose.
+    """
+    costs = [player.cost(other) for player, other in zip(problem.players, (y, x))]
+    near = [own[None] for own in (x, y)]
+    if hints:
+        near = [torch.cat(pair) for pair in zip(near, hints)]
+    responses = [glance(cost, points) for cost, points in zip(costs, near)]
+    for at in (0, 1):
+        seen, bound = -sum(response.value for response in responses), gap_of(responses)
+        if not thorough and (seen > problem.eps or bound <= problem.eps):
+            break
+        hopeless = -math.inf if thorough else -problem.eps - responses[1 - at].value
+        tolerance = max(problem.eps, seen) / 8
+        if responses[at].slack > tolerance:
+            responses[at] = responses[at].merge(respond(costs[at], near[at], tolerance, hopeless, thorough / 8))
+    return responses

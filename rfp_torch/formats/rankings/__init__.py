@@ -1,0 +1,1 @@
+"""People's rankings, and the items' capacities."""

@@ -1,0 +1,39 @@
+"""A payoff with its two sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from samplers.core.errors import PayoffError
+from samplers.geometry.convex_set import ConvexSet, check_set
+
+from .payoffs import Bilinear, ImplicitMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Game:
+    """min over x in X, max over y in Y, of payoff(x, y). `solve`, `gap` and `value` take one in place of the three."""
+
+    payoff: Callable[..., Any]
+    X: ConvexSet
+    Y: ConvexSet
+
+    def __post_init__(self) -> None:
+        if not callable(self.payoff):
+            kind = type(self.payoff).__name__
+            raise PayoffError(f"the payoff must be a function of x and y, not {kind}; for a matrix, use Bilinear(A)")
+        sizes = check_set("X", self.X).size, check_set("Y", self.Y).size
+        if isinstance(self.payoff, Bilinear | ImplicitMatrix) and self.payoff.shape != sizes:
+            m, n = self.payoff.shape
+            raise PayoffError(
+                f"the matrix is {m} × {n}, but the sets have {sizes[0]} and {sizes[1]} coordinates; "
+                "it needs a row for each of X's and a column for each of Y's"
+            )
+
+
+def as_game(payoff: Any, X: Any, Y: Any) -> Game:
+    if not isinstance(payoff, Game):
+        return Game(payoff, X, Y)
+    if X is not None or Y is not None:
+        raise ValueError("a Game already holds its sets; leave out X and Y")
+    return payoff

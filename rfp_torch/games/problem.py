@@ -1,0 +1,219 @@
+"""A game made ready for the methods: flat float64 batches, a count of evaluations, a deadline, and two players."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from samplers.chains.ensemble import Sampler
+from samplers.core.clock import OutOfTime
+from samplers.core.errors import check_positive
+from samplers.core.tensors import as_device, draw_seed, make_generator
+from samplers.densities.energy import Energy
+from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched
+from samplers.functions.conventions import home_device
+from samplers.geometry.convex_set import ConvexSet, scatter
+from samplers.kernels import check_kernel
+from samplers.kernels.base import Kernel
+
+from ..results.strategy import Strategy, all_pairs, mean_point
+from . import sharding
+from .game import Game
+from .payoffs import Bilinear, ImplicitMatrix
+from .structured import ROUNDOFF, Structured, Unstored
+
+
+class Problem:
+    def __init__(
+        self,
+        game: Game,
+        eps: float,
+        kernel: str | Kernel = "auto",
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        memory: float | None = None,
+        distributed: bool = False,
+        live: bool = False,
+    ) -> None:
+        check_kernel(kernel)
+        self.game, self.eps, self.kernel, self.distributed = game, check_positive("eps", eps), kernel, distributed
+        self.device = as_device(device or home_device(game.payoff))
+        self.generator = make_generator(seed, self.device)
+        if distributed:
+            sharding.join(self.device)
+            if seed is None:
+                self.generator.manual_seed(sharding.largest(draw_seed(self.generator), self.device))
+        self.evaluations, self.looks, self.deadline = 0, 0, math.inf
+        self.players = tuple(Player(self, at, space.to(self.device)) for at, space in enumerate((game.X, game.Y)))
+        self.bilinear = Structured(game.payoff, self.device) if isinstance(game.payoff, Bilinear) else None
+        self.function: Batched | Structured
+        if isinstance(game.payoff, ImplicitMatrix):
+            self.function = Unstored(game.payoff, self.device)
+        else:
+            self.function = self.bilinear or self._adapt(
+                MEMORY if memory is None else check_positive("memory", memory), live
+            )
+
+    @property
+    def dimension(self) -> int:
+        return sum(player.space.dimension for player in self.players)
+
+    def _adapt(self, memory: float, live: bool) -> Batched:
+        spaces = [player.space for player in self.players]
+        for space in spaces:
+            if not space.can("inside"):
+                raise ValueError(f"{space!r} has no membership test, so it needs a payoff declared as Bilinear")
+        generator = make_generator(0, self.device)  # probing must not depend on the run's seed, nor use it up
+        examples = [scatter(space, PROBE_POINTS, generator) for space in spaces]
+        adapter = sharding.Sharded if self.distributed else Batched
+        return adapter(
+            self.game.payoff, examples, [space.shape for space in spaces], "payoff", memory=memory, live=live
+        )
+
+    def agree(self, flag: bool) -> bool:
+        """True on every rank if it is true on any."""
+        return bool(sharding.largest(int(flag), self.device)) if self.distributed else flag
+
+    def spend(self, evaluations: int) -> None:
+        if self.deadline < math.inf and self.agree(time.perf_counter() > self.deadline):
+            raise OutOfTime
+        self.evaluations += evaluations
+
+    def evaluate(self, x: Tensor, y: Tensor, wrt: Sequence[int] = ()) -> tuple[Tensor, list[Tensor]]:
+        """The payoff for each row, and its gradients for the players numbered in `wrt`."""
+        self.spend(max(len(x), len(y)))
+        return self.function.value_and_grad((x, y), wrt)
+
+    def field(self, joined: Tensor) -> Tensor:
+        """G = (∇ₓF, −∇ᵧF), at x and y joined in one vector."""
+        split = self.players[0].space.size
+        _, (of_x, of_y) = self.evaluate(joined[None, :split], joined[None, split:], [0, 1])
+        return torch.cat([of_x[0], -of_y[0]]).nan_to_num(0, 0, 0)
+
+    def table(self, xs: Tensor, ys: Tensor) -> Tensor:
+        return self.evaluate(*all_pairs(xs, ys))[0].reshape(len(xs), len(ys))
+
+    def expected(self, x: Strategy, y: Strategy) -> float:
+        return float(x.weights @ self.table(x.points, y.points) @ y.weights)
+
+
+@dataclass(frozen=True)
+class Player:
+    """Each player minimises a cost: the payoff for x, and its negative for y."""
+
+    problem: Problem
+    index: int
+    space: ConvexSet
+
+    @property
+    def sign(self) -> int:
+        return 1 - 2 * self.index
+
+    def ordered(self, own: Tensor, opponent: Tensor) -> tuple[Tensor, Tensor]:
+        return (opponent, own) if self.index else (own, opponent)
+
+    def any_point(self) -> Tensor:
+        """A vertex where that will do, since the centre of a large polytope is dear."""
+        if isinstance(self.problem.function, Structured) and self.space.can("minimize_linear"):
+            slope = torch.ones(1, self.space.size, dtype=torch.float64, device=self.problem.device)
+            return self.space.minimize_linear(slope)[0]
+        return self.space.center
+
+    def cost(self, opponent: Tensor | Strategy) -> Cost:
+        """Against one point, a point for each chain (K × size), or a mixed strategy."""
+        if isinstance(opponent, Strategy):
+            if len(opponent.weights) > 1 and not self.problem.bilinear:
+                return MixedCost(self, opponent.points, opponent.weights)
+            opponent = mean_point(opponent)
+        return (LinearCost if self.problem.bilinear else Cost)(self, opponent.reshape(-1, opponent.shape[-1]))
+
+    def table(self, own: Tensor, opponents: Tensor) -> Tensor:
+        table = self.problem.table(*self.ordered(own, opponents))
+        return -table.T if self.index else table
+
+    def sampler(self, *, exact: bool = False, values_only: bool = False) -> Sampler:
+        traits = Energy()
+        traits.zero, traits.affine = False, self.problem.bilinear is not None
+        traits.differentiable = self.problem.function.differentiable and not values_only
+        sampler = Sampler.choose(self.problem.kernel, self.space, traits, exact=exact)
+        return replace(sampler, tick=lambda: self.problem.spend(0))
+
+
+class Cost(Energy):
+    """A player's cost against a fixed opponent, as an energy."""
+
+    affine = zero = False
+
+    def __init__(self, player: Player, opponents: Tensor) -> None:
+        self.player, self.opponents, self.problem = player, opponents, player.problem
+        self.differentiable = self.problem.function.differentiable
+
+    def __call__(self, points: Tensor) -> Tensor:
+        values = self.problem.evaluate(*self.player.ordered(points, self.opponents))[0]
+        return -values if self.player.index else values
+
+    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        values, (slopes,) = self.problem.evaluate(*self.player.ordered(points, self.opponents), [self.player.index])
+        return (-values, -slopes) if self.player.index else (values, slopes)
+
+    def noise(self, values: Tensor) -> float:
+        return self.problem.function.error(values)
+
+    def deferred(self) -> AbstractContextManager[None]:
+        return self.problem.function.deferred()
+
+    def of_chain(self, index: int) -> Energy:
+        return self.player.cost(self.opponents[index % len(self.opponents)])
+
+
+class LinearCost(Cost):
+    """Under a `Bilinear` payoff, the slope is worked out once."""
+
+    affine = True
+
+    def __init__(self, player: Player, opponents: Tensor) -> None:
+        super().__init__(player, opponents)
+        assert self.problem.bilinear
+        self.bilinear = self.problem.bilinear
+        self.slopes = player.sign * self.bilinear.slopes(player.index, opponents)
+        self.offsets = player.sign * opponents @ self.bilinear.linear[1 - player.index]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        self.problem.spend(len(points))
+        return (points * self.slopes).sum(-1) + self.offsets
+
+    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self(points), self.slopes.expand_as(points)
+
+    def noise(self, values: Tensor, point: Tensor | None = None) -> float:
+        """With `point`, the error there; otherwise that at a point of size 1."""
+        terms = self.bilinear.magnitudes(self.player.index, self.opponents[0])
+        own = terms.max() if point is None else terms @ point.abs()
+        other = self.bilinear.linear[1 - self.player.index].abs() @ self.opponents[0].abs()
+        return super().noise(values) + 4 * ROUNDOFF * float(own + other)
+
+
+class MixedCost(Cost):
+    """The expected cost against a mixed strategy."""
+
+    def __init__(self, player: Player, opponents: Tensor, weights: Tensor) -> None:
+        super().__init__(player, opponents)
+        self.weights = weights
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.player.table(points, self.opponents) @ self.weights
+
+    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = self.player.ordered(*all_pairs(points, self.opponents))
+        values, (slopes,) = self.problem.evaluate(*pairs, [self.player.index])
+        weights = self.player.sign * self.weights
+        return values.reshape(len(points), -1) @ weights, weights @ slopes.reshape(len(points), len(weights), -1)
+
+    def of_chain(self, index: int) -> Energy:
+        return self

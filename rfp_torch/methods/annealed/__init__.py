@@ -1,0 +1,1 @@
+"""Annealed fictitious play: the round in `method`, and its steps beside it."""

@@ -1,0 +1,112 @@
+"""Newton's method on x = E[ξ], y = E[η], with importance weights that carry the particles to a new β and pair."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from samplers.chains.ensemble import effective_share
+from samplers.core.tensors import identity
+from samplers.geometry.convex_set import dual_basis
+
+from ...games.problem import Player
+
+NEWTON_STEPS, HALVINGS = 6, 6
+LEAST_SHARE, MOST_MISS = 0.3, 0.3  # of the effective sample size, and as a residual: past these, β rose too far
+CLOSE = 0.03  # a residual, in whitened units for each coordinate, that is below the particles' own noise
+DIFFERENCE_STEP = 0.05  # whitened, for payoffs with no gradient
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """One player's particles: points = center + white @ axes, drawn with the log-density −`exponent`."""
+
+    player: Player
+    points: Tensor
+    center: Tensor
+    exponent: Tensor
+    white: Tensor
+    axes: Tensor
+
+    @classmethod
+    def of(cls, player: Player, points: Tensor, center: Tensor, exponent: Tensor) -> Cloud:
+        space = player.space
+        offsets = (points - center) @ dual_basis(space)
+        root = torch.linalg.qr((offsets - offsets.mean(0)) / math.sqrt(len(points)), mode="r").R
+        white = torch.linalg.solve_triangular(root, offsets, upper=True, left=False)
+        return cls(player, points, center, exponent, white, root @ space.basis)
+
+    def coupling(self, other: Cloud) -> Tensor:
+        """How each particle's cost changes as the opponent moves along its own axes: K × the opponent's dimension."""
+        player, opponent = self.player, other.center[None]
+        if player.problem.function.differentiable:
+            _, (slopes,) = player.problem.evaluate(*player.ordered(self.points, opponent), [other.player.index])
+            return player.sign * slopes.nan_to_num(0, 0, 0) @ other.axes.T
+        shifted = opponent + DIFFERENCE_STEP * other.axes
+        if len(shifted):
+            shifted = torch.where(other.player.space.inside(shifted)[:, None], shifted, opponent)
+        table = player.table(self.points, torch.cat([opponent, shifted]))
+        return (table[:, 1:] - table[:, :1]) / DIFFERENCE_STEP
+
+
+@dataclass(frozen=True)
+class Trial:
+    shift: Tensor  # of both centres, whitened
+    centers: tuple[Tensor, ...]
+    weights: tuple[Tensor, ...]
+    residual: Tensor
+
+    @property
+    def share(self) -> float:
+        return min(map(effective_share, self.weights))
+
+    @property
+    def acceptable(self) -> bool:
+        return self.share > LEAST_SHARE and self.miss < MOST_MISS
+
+    @property
+    def miss(self) -> float:
+        return float(self.residual.square().mean().sqrt()) if len(self.residual) else 0.0
+
+
+def recentre(clouds: Sequence[Cloud], couplings: Sequence[Tensor], beta: float) -> Trial:
+    """The pair that is the mean of both Gibbs responses at `beta`. Plain iteration would spiral outward from it."""
+    split = clouds[0].white.shape[1]
+    size = split + clouds[1].white.shape[1]
+
+    def attempt(shift: Tensor) -> Trial | None:
+        parts = shift[:split], shift[split:]
+        centers = tuple(cloud.center + part @ cloud.axes for cloud, part in zip(clouds, parts))
+        if shift.any() and not all(cloud.player.space.inside(at[None]) for cloud, at in zip(clouds, centers)):
+            return None
+        weights = tuple(
+            (cloud.exponent - beta * cloud.player.cost(other)(cloud.points)).softmax(0)
+            for cloud, other in zip(clouds, centers[::-1])
+        )
+        return Trial(shift, centers, weights, shift - torch.cat([w @ cloud.white for w, cloud in zip(weights, clouds)]))
+
+    trial = attempt(clouds[0].center.new_zeros(size))
+    assert trial
+    for _ in range(NEWTON_STEPS):
+        if trial.miss < CLOSE:
+            break
+        jacobian = identity(trial.shift, size)
+        jacobian[:split, split:], jacobian[split:, :split] = (
+            beta * ((cloud.white - w @ cloud.white).T * w) @ coupling
+            for cloud, w, coupling in zip(clouds, trial.weights, couplings)
+        )
+        step = torch.linalg.solve_ex(jacobian, trial.residual).result.nan_to_num(0, 0, 0)
+        tries = (attempt(trial.shift - step / 2**halving) for halving in range(HALVINGS))
+        better = next((new for new in tries if new and new.miss < trial.miss), None)
+        if better is None:
+            break
+        trial = better
+    return trial
+
+
+def couplings_of(clouds: Sequence[Cloud]) -> list[Tensor]:
+    return [clouds[0].coupling(clouds[1]), clouds[1].coupling(clouds[0])]

@@ -1,0 +1,41 @@
+"""The public names, listed once. Importing this loads torch, so the package does so on first use."""
+
+from samplers import (
+    HMC as HMC,
+    NUTS as NUTS,
+    Ball as Ball,
+    Box as Box,
+    ConvexSet as ConvexSet,
+    Ellipsoid as Ellipsoid,
+    EmptySetError as EmptySetError,
+    LinearOracle as LinearOracle,
+    MembershipOracle as MembershipOracle,
+    PayoffError as PayoffError,
+    Polymatroid as Polymatroid,
+    Polytope as Polytope,
+    Product as Product,
+    Simplex as Simplex,
+    Spectraplex as Spectraplex,
+    Sublevel as Sublevel,
+    UnboundedSetError as UnboundedSetError,
+)
+
+from .api.gap import gap as gap
+from .api.minimize import minimize as minimize
+from .api.solve import solve as solve
+from .api.value import value as value
+from .applications.cover.submodular import submodular_cover as submodular_cover
+from .applications.matching.popular import popular_matching as popular_matching
+from .applications.matrix import matrix_game as matrix_game
+from .formats.errors import FormatError as FormatError
+from .formats.tables.reader import read_table as read_table
+from .games.expected import ExpectedPayoff as ExpectedPayoff
+from .games.game import Game as Game
+from .games.payoffs import Bilinear as Bilinear, ImplicitMatrix as ImplicitMatrix
+from .methods.annealed.method import Annealed as Annealed
+from .methods.mixed import Mixed as Mixed
+from .methods.randomized import Randomized as Randomized
+from .results.bounds import Certificate as Certificate
+from .results.solution import Solution as Solution, load as load
+from .results.status import ConvergenceWarning as ConvergenceWarning, Status as Status
+from .results.strategy import Strategy as Strategy

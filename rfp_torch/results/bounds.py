@@ -1,0 +1,68 @@
+"""What a certificate returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from torch import Tensor
+
+from samplers.core.tensors import show
+
+
+class Certificate(StrEnum):
+    """How far the bounds can be trusted. Each compares equal to its name in lower case."""
+
+    PROVED = "proved"
+    STATISTICAL = "statistical"
+    EMPIRICAL = "empirical"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+CAVEATS = {
+    Certificate.PROVED: "proved, for a convex-concave payoff",
+    Certificate.STATISTICAL: "statistical, at 99% confidence, for a convex-concave payoff",
+    Certificate.EMPIRICAL: "empirical: the best responses that a search found; the true gap may be larger",
+}
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """lower ≤ inf F(·, y) and sup F(x, ·) ≤ upper, in the sense of `certificate`. `gap` is their difference."""
+
+    lower: float
+    upper: float
+    certificate: Certificate
+
+    @property
+    def gap(self) -> float:
+        """upper − lower."""
+        return self.upper - self.lower
+
+    def __str__(self) -> str:
+        return f"gap {self.gap:.3g} in [{self.lower:.10g}, {self.upper:.10g}] ({CAVEATS[self.certificate]})"
+
+
+@dataclass(frozen=True, eq=False)
+class Violation:
+    """Three points of `player` ("x" or "y") that show the payoff is not convex-concave.
+
+    With the other player at `opponent`, the payoff at `between` is `excess` on the wrong side of the chord from `a` to
+    `b`: above it for x, below it for y.
+    """
+
+    player: str
+    a: Tensor
+    b: Tensor
+    between: Tensor
+    opponent: Tensor
+    excess: float
+
+    def __str__(self) -> str:
+        shape, side, other = ("convex", "above", "y") if self.player == "x" else ("concave", "below", "x")
+        return (
+            f"the payoff is not {shape} in {self.player}: with {other} = {show(self.opponent)}, its value at "
+            f"{show(self.between)} is {self.excess:.3g} {side} the chord from {show(self.a)} to {show(self.b)}"
+        )

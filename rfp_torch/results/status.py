@@ -1,0 +1,30 @@
+"""How a solve ended."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Why a solve ended. Each compares equal to its name in lower case."""
+
+    CONVERGED = "converged"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    PRECISION_LIMIT = "precision_limit"
+    NOT_CONVEX_CONCAVE = "not_convex_concave"
+    INTERRUPTED = "interrupted"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+REMEDIES = {
+    Status.TIME_LIMIT: "raise max_seconds, or pass this solution as warm_start to go on",
+    Status.ITERATION_LIMIT: "raise eps or max_rounds, or try another method",
+    Status.PRECISION_LIMIT: "rounding hides a smaller gap; raise eps, or compute the payoff in float64 near unit scale",
+    Status.NOT_CONVEX_CONCAVE: "use method='mixed'",
+    Status.INTERRUPTED: "pass this solution as warm_start to go on",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended with a status other than `converged`."""

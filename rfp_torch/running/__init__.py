@@ -1,0 +1,1 @@
+"""The one loop, with what comes before it and after."""

@@ -1,0 +1,1 @@
+"""Many chains together: the ensemble, annealing and warm-up."""

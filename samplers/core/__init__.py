@@ -1,0 +1,1 @@
+"""Errors, tensors and the clock: what every other folder uses."""

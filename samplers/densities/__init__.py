@@ -1,0 +1,1 @@
+"""What a kernel's target is made from: energies, potentials, and the test of their convexity."""

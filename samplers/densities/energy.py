@@ -1,0 +1,70 @@
+"""Energies: what a kernel's target is made from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.tensors import make_generator
+from ..functions.batched import PROBE_POINTS, Batched
+from ..geometry.convex_set import ConvexSet, scatter
+
+
+class Energy:
+    """A function of flat batches, K × size → K. This base class is the zero energy, whose density is uniform."""
+
+    differentiable = True
+    affine = True  # known to be; False says nothing
+    zero = True
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return points.new_zeros(len(points))
+
+    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self(points), torch.zeros_like(points)
+
+    def noise(self, values: Tensor) -> float:
+        """How far rounding may have moved values of this size."""
+        return 0.0
+
+    def deferred(self) -> AbstractContextManager[None]:
+        """Within this, errors wait for the end, so that nothing synchronises with the device."""
+        return nullcontext()
+
+    def of_chain(self, index: int) -> Energy:
+        """One chain's energy, where each row of a batch has its own."""
+        return self
+
+
+class FunctionEnergy(Energy):
+    """A user's function of one point."""
+
+    zero = False
+
+    def __init__(self, function: Batched, affine: bool = False) -> None:
+        self.function, self.differentiable, self.affine = function, function.differentiable, affine
+
+    @classmethod
+    def adapt(cls, function: Callable[..., Any], space: ConvexSet, role: str, **options: Any) -> FunctionEnergy:
+        points = scatter(space, PROBE_POINTS, make_generator(0, space.center.device))
+        batched = Batched(function, [points], [space.shape], role, **options)
+        values, between = batched(points), batched(points.lerp(points.roll(1, 0), 0.3))
+        bend = (between - values.lerp(values.roll(1), 0.3)).abs().max()
+        return cls(batched, affine=bool(bend <= 10 * batched.error(values)))
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.function(points)
+
+    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        values, (gradient,) = self.function.value_and_grad([points], [0])
+        return values, gradient
+
+    def noise(self, values: Tensor) -> float:
+        return self.function.error(values)
+
+    def deferred(self) -> AbstractContextManager[None]:
+        return self.function.deferred()

@@ -1,0 +1,130 @@
+"""Find out how a user's function wants to be called: in which array type, precision and batching."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..core.errors import PayoffError
+from .promotion import Promotion
+
+
+@dataclass(frozen=True)
+class Convention:
+    """One way to call a function on flat float64 batches. An argument with one row stands for every row."""
+
+    function: Callable[..., Any]
+    shapes: Sequence[tuple[int, ...]]
+    arrays: str  # "given", "promoted", "numpy" or "float32"
+    device: torch.device
+    batching: str = "loop"  # or "loop_of_batches", "vmap", "batch", "broadcast"
+
+    def __call__(self, args: Sequence[Tensor]) -> Tensor:
+        count = max(len(arg) for arg in args)
+        dtype = torch.float32 if self.arrays == "float32" else args[0].dtype if self.arrays == "given" else None
+        # Copies, so that a function that writes to its arguments cannot move the particles.
+        shaped = [
+            arg.to(self.device, dtype or torch.float64, copy=True).reshape(len(arg), *shape)
+            for arg, shape in zip(args, self.shapes)
+        ]
+        if self.batching == "broadcast":
+            values = self._apply(*shaped)
+        elif self.batching == "batch":
+            values = self._apply(*(arg.expand(count, *arg.shape[1:]).contiguous() for arg in shaped))
+        elif self.batching == "vmap":
+            dims = tuple(0 if len(arg) == count else None for arg in shaped)
+            values = torch.vmap(self._apply, dims)(*(arg if dim == 0 else arg[0] for arg, dim in zip(shaped, dims)))
+        else:
+            rows = [arg.split(1) if self.batching == "loop_of_batches" else arg.unbind() for arg in shaped]
+            each = [self._apply(*(row[at % len(row)].clone() for row in rows)) for at in range(count)]
+            values = torch.stack(each)
+        if values.numel() != count:
+            raise PayoffError(f"it returned {values.numel() / count:g} numbers for each point, and must return one")
+        return values.reshape(count).to(args[0].device, args[0].dtype)
+
+    def _apply(self, *args: Tensor) -> Tensor:
+        if self.arrays == "numpy":
+            result = self.function(*(arg.detach().numpy() for arg in args))
+        else:
+            with Promotion() if self.arrays == "promoted" else nullcontext():
+                result = self.function(*args)
+        if isinstance(result, tuple) and len(result) > 1:
+            raise PayoffError(f"it returned a tuple of {len(result)}, and must return the number alone")
+        if not isinstance(result, Tensor):
+            array = np.asarray(result)
+            if array.dtype.kind not in "fiub":
+                raise PayoffError(f"it returned {type(result).__name__}, and must return a real number")
+            return torch.from_numpy(array.astype(np.float64))
+        if result.is_complex():
+            raise PayoffError("it returned a complex number, and must return a real one")
+        return result
+
+    def faster(self) -> Iterator["Convention"]:
+        """The batchings that may beat a loop, fastest first."""
+        for batching in ("broadcast", "batch") if self.arrays == "numpy" else ("broadcast", "batch", "vmap"):
+            yield replace(self, batching=batching)
+
+
+def module_of(function: object) -> nn.Module | None:
+    owner = getattr(function, "__self__", function)
+    return owner if isinstance(owner, nn.Module) else None
+
+
+def home_device(function: object) -> torch.device | None:
+    """Where a module keeps its tensors."""
+    module = module_of(function)
+    return next((tensor.device for tensor in (*module.parameters(), *module.buffers())), None) if module else None
+
+
+def conventions(
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], like: Tensor, live: bool
+) -> Iterator[Convention]:
+    """Every way to call the function on one point, best first. With `live`, gradients reach its own parameters."""
+    private = function if live else _private_copy(function, like)
+    device = (home_device(function) if private is function else None) or like.device
+    ways = [(private, "given"), (private, "promoted"), (function, "float32"), (private, "numpy")]
+    for target, arrays in ways:
+        for batching in ("loop", "loop_of_batches"):
+            yield Convention(target, shapes, arrays, torch.device("cpu") if arrays == "numpy" else device, batching)
+
+
+class _Learns(BaseException):
+    """No `Exception`, so that it passes the handlers that try one convention after another."""
+
+
+@contextmanager
+def refusing_to_learn(role: str) -> Iterator[None]:
+    """Stop a normalisation layer in training mode before it changes its statistics, wherever the function hides it."""
+    thread = threading.get_ident()
+
+    def check(module: nn.Module, _: Any) -> None:
+        if module.training and getattr(module, "track_running_stats", False) and threading.get_ident() == thread:
+            raise _Learns(type(module).__name__)
+
+    try:
+        with nn.modules.module.register_module_forward_pre_hook(check):
+            yield
+    except _Learns as layer:
+        raise PayoffError(
+            f"the {role} has a {layer} in training mode, which each call would change; call `.eval()`"
+        ) from None
+
+
+def _private_copy(function: Callable[..., Any], like: Tensor) -> Callable[..., Any]:
+    """A frozen copy of a module in the working precision, so that the user's own is left as it was."""
+    if module_of(function) is None:
+        return function
+    try:
+        twin = copy.deepcopy(function)
+    except Exception:  # a module may hold anything; promotion serves those that cannot be copied
+        return function
+    module = module_of(twin)
+    assert module is not None
+    module.to(like.device, like.dtype).requires_grad_(False)
+    return twin

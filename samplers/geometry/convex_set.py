@@ -1,0 +1,287 @@
+"""What every set gives, and the abilities that it may add."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import softplus
+
+from ..core.tensors import as_tensor, identity, normal, uniform
+from .linear import LinearSystem
+
+# `contains` forgives this share of the set's width, and a few roundings of the input's own dtype.
+TOLERANCE, ROUNDINGS = 1e-9, 16
+LAZY = ("center", "basis", "_dual", "extent", "_faces")  # worked out in float64 before `to` casts them
+
+
+class ConvexSet:
+    """A bounded convex set. Subclass it, pass an interior point to `__init__` and write `inside`.
+
+    Every method but `contains` works on flat batches, K × size, in the user's coordinates. The other methods are
+    optional abilities: kernels and certificates ask `can(name)` and use what is there. A flat set also sets `basis`.
+
+        class Diamond(ConvexSet):
+            def __init__(self, n):
+                super().__init__([0.0] * n)
+
+            def inside(self, points):
+                return points.abs().sum(-1) < 1
+    """
+
+    shape: tuple[int, ...]
+    facets: int  # of the barrier φ: ∇φ(p)·(z − p) ≤ facets for all p and z in the set
+    creased = False  # its bijection has kinks, so a kernel that can reflect off its faces should
+
+    def __init__(self, interior_point: Any) -> None:
+        point = as_tensor("interior_point", interior_point)
+        if point.numel() == 0:
+            raise ValueError("a set needs at least one coordinate")
+        self.shape = tuple(point.shape)
+        self.center = point.reshape(-1)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape})"
+
+    def inside(self, points: Tensor) -> Tensor:
+        """K booleans, for K points of the affine hull."""
+        raise NotImplementedError(f"{type(self).__name__} must define inside(points)")
+
+    @cached_property
+    def center(self) -> Tensor:
+        """A flat point of the relative interior."""
+        raise NotImplementedError(f"{type(self).__name__}.__init__ must call super().__init__(interior_point)")
+
+    @cached_property
+    def basis(self) -> Tensor:
+        """dimension × size: rows that span the affine hull, each about as long as the set is wide that way."""
+        return identity(self.center, self.size)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of coordinates in a point."""
+        return math.prod(self.shape)
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the affine hull."""
+        return len(self.basis)
+
+    def contains(self, points: Any) -> Tensor:
+        """Whether a point, or each of a batch (… × shape), is in the set, boundary and rounding included."""
+        rounding = 2**-23 if str(getattr(points, "dtype", "")).endswith("float32") else 2**-52
+        given = as_tensor("points", points, finite=False).to(self.center if "center" in vars(self) else "cpu")
+        batch = given.shape[: max(given.ndim - len(self.shape), 0)]
+        if given.shape != batch + self.shape:
+            raise ValueError(f"points of {self!r} have shape {self.shape}, not {tuple(given.shape)}")
+        tolerance = max(TOLERANCE, ROUNDINGS * rounding)
+        return self._near(given.reshape(-1, self.size), tolerance).reshape(batch)
+
+    def can(self, ability: str) -> bool:
+        """Whether the set has the optional method of that name."""
+        return getattr(type(self), ability) is not getattr(ConvexSet, ability)
+
+    def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Self:
+        """The set with its tensors on a device and in a dtype."""
+        if device.type == "cpu" and dtype == torch.float64:
+            return self
+        for name in LAZY:
+            getattr(self, name, None)
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return value.to(device, dtype if value.is_floating_point() else value.dtype)
+            if isinstance(value, tuple):
+                return tuple(map(moved, value))
+            return value.to(device, dtype) if isinstance(value, ConvexSet) else value
+
+        result = copy.copy(self)
+        vars(result).update({name: moved(value) for name, value in vars(self).items()})
+        return result
+
+    # Optional abilities.
+
+    def barrier(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """−Σ log slack over `facets` concave slacks (not finite outside), and its gradient."""
+        raise NotImplementedError
+
+    def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """Map K × dimension reals onto the interior: the points, and the log-Jacobian up to a constant."""
+        raise NotImplementedError
+
+    def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and greatest t with points + t · directions in the set."""
+        raise NotImplementedError
+
+    def minimize_linear(self, slopes: Tensor) -> Tensor:
+        """For each slope, a point of the set that minimises slope · point."""
+        raise NotImplementedError
+
+    def project(self, points: Tensor) -> Tensor:
+        """The nearest points of the set."""
+        raise NotImplementedError
+
+    def inequalities(self) -> LinearSystem:
+        """The set itself as linear constraints, with finite bounds."""
+        raise NotImplementedError
+
+    def faces(self) -> tuple[Tensor, Tensor]:
+        """Dense (A, b) such that, within the affine hull, the interior is A z < b."""
+        raise NotImplementedError
+
+    def draw_uniform(self, count: int, generator: Generator) -> Tensor:
+        """Independent uniform points."""
+        raise NotImplementedError
+
+    def draw_tilted(self, slopes: Tensor, generator: Generator) -> Tensor:
+        """For each slope, an independent point with density ∝ exp(−slope · point)."""
+        raise NotImplementedError
+
+    # What follows from the abilities.
+
+    @cached_property
+    def extent(self) -> tuple[Tensor, Tensor] | None:
+        """The corners of a box around the set, if one is known."""
+        if not self.can("minimize_linear"):
+            return None
+        eye = identity(self.center, self.size)
+        return self.minimize_linear(eye).diagonal(), self.minimize_linear(-eye).diagonal()
+
+    def _linear_response(self, slope: Tensor) -> tuple[Tensor, float]:
+        """A minimiser of slope · point, and a lower bound on the minimum that is exact but for rounding."""
+        point = self.minimize_linear(slope[None])[0]
+        return point, float(point @ slope)
+
+    def _pulled_back(self, free: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        """The bijection, and the map from an energy's slopes to those of energy − log-Jacobian in `free`."""
+        with torch.enable_grad():
+            leaf = free.detach().requires_grad_()
+            points, logs = self.bijection(leaf)
+
+        def pull_back(slopes: Tensor) -> Tensor:
+            return torch.autograd.grad([points, logs], leaf, [slopes, -torch.ones_like(logs)])[0]
+
+        return points.detach(), logs.detach(), pull_back
+
+    def _outer(self) -> LinearSystem:
+        """Linear constraints that hold on the whole set."""
+        if self.can("inequalities"):
+            return self.inequalities()
+        assert self.extent is not None
+        system = LinearSystem.box(*(corner.cpu().numpy() for corner in self.extent))
+        normals = torch.linalg.qr(self.basis.T, mode="complete").Q.T[self.dimension :]
+        return system.with_equalities(normals.cpu().numpy(), (normals @ self.center).cpu().numpy())
+
+    @cached_property
+    def _dual(self) -> Tensor:
+        widths = self._widths
+        Q, R = torch.linalg.qr((self.basis / widths).T)
+        return torch.linalg.solve_triangular(R, Q.T, upper=True).T / widths[:, None]
+
+    @property
+    def _widths(self) -> Tensor:
+        """About how far each coordinate ranges; 1 for a pinned one."""
+        widths = self.basis.norm(dim=0)
+        return torch.where(widths > 0, widths, 1.0)
+
+    @property
+    def _metric(self) -> Tensor:
+        """A scale for each coordinate, in whose units `project` still gives the nearest point."""
+        return self._widths.max().expand(self.size)
+
+    def _near(self, points: Tensor, tolerance: float) -> Tensor:
+        offsets = points - self.center
+        along = offsets @ self._dual @ self.basis
+        allowed = tolerance * (self.basis.norm(dim=0) + 1e-4 * self.center.abs())
+        return ((offsets - along).abs() <= allowed).all(-1) & self.inside(self.center + (1 - tolerance) * along)
+
+    def _scatter(self, count: int, generator: Generator) -> Tensor:
+        """Interior points spread over the set: uniform where that is cheap."""
+        if self.can("draw_uniform"):
+            points = self.draw_uniform(count, generator)
+        else:
+            points = self.center.expand(count, -1)
+            for _ in range(2 if self.dimension else 0):
+                directions = normal(points, generator, count, self.dimension) @ self.basis
+                share = uniform(points, generator, count) * 0.98
+                points = points + (share * reach(self, points, directions, 3))[:, None] * directions
+        return torch.where(self.inside(points)[:, None], points, self.center)
+
+
+def check_set(name: str, space: object) -> ConvexSet:
+    if not isinstance(space, ConvexSet):
+        raise ValueError(f"{name} must be a set such as Box, Simplex or Polytope, not {type(space).__name__}")
+    return space
+
+
+def squash(free: Tensor, gauge: Tensor) -> tuple[Tensor, Tensor]:
+    """Draw R^d along its rays into the body {gauge < 1}: the points, and the log-Jacobian up to a constant."""
+    # tanh of the gauge gives exponential tails; z / √(1 + gauge²) would give infinite variance.
+    shrink = gauge.tanh() / gauge
+    return free * shrink[:, None], (free.shape[1] - 1) * shrink.log() - 2 * (gauge + softplus(-2 * gauge))
+
+
+def chord_of_slacks(slack: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """The range of t that keeps every slack − t · rate positive."""
+    tiny = torch.finfo(slack.dtype).tiny ** 0.5
+    ratio = rate / slack.clamp_min(tiny)
+    return 1 / ratio.amin(-1).clamp_max(-tiny), 1 / ratio.amax(-1).clamp_min(tiny)
+
+
+# The rest of the library reaches a set's private hooks through these, so that a set's public face stays small.
+
+
+def dual_basis(space: ConvexSet) -> Tensor:
+    """size × dimension: takes an offset from the centre to its coefficients in `basis`."""
+    return space._dual
+
+
+def widths_of(space: ConvexSet) -> Tensor:
+    return space._widths
+
+
+def metric_of(space: ConvexSet) -> Tensor:
+    return space._metric
+
+
+def is_near(space: ConvexSet, points: Tensor, tolerance: float) -> Tensor:
+    """Whether each point is in the closed set, or within this share of its width of being so."""
+    return space._near(points, tolerance)
+
+
+def outer_system(space: ConvexSet) -> LinearSystem:
+    return space._outer()
+
+
+def linear_minimum(space: ConvexSet, slope: Tensor) -> tuple[Tensor, float]:
+    return space._linear_response(slope)
+
+
+def pulled_back(space: ConvexSet, free: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+    return space._pulled_back(free)
+
+
+def scatter(space: ConvexSet, count: int, generator: Generator) -> Tensor:
+    return space._scatter(count, generator)
+
+
+def reach(space: ConvexSet, points: Tensor, directions: Tensor, halvings: int = 30) -> Tensor:
+    """How far each point can go along its direction and stay inside."""
+    if space.can("chord"):
+        return space.chord(points, directions)[1]
+    # Bisect on log t first, since the scale is unknown, and then on t. No trial goes far past a known box.
+    span = 2**20 * space._widths if space.extent is None else space.extent[1] - space.extent[0]
+    limit = span.norm() / directions.norm(dim=-1).clamp_min(1e-30)
+    low = limit * 2.0**-64
+    for jump in (32, 16, 8, 4, 2, 1):
+        low = torch.where(space.inside(points + (low * 2**jump)[:, None] * directions), low * 2**jump, low)
+    step = low
+    for _ in range(halvings):
+        step = step / 2
+        low = torch.where(space.inside(points + (low + step)[:, None] * directions), low + step, low)
+    return low

@@ -1,0 +1,41 @@
+"""Whitened coordinates on a set's affine hull. Kernels work in these, so the frame is their mass matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.tensors import identity
+
+
+@dataclass(frozen=True)
+class Frame:
+    """point = origin + position @ axes, and position = (point − origin) @ inverse."""
+
+    origin: Tensor
+    axes: Tensor
+    inverse: Tensor
+
+    def lift(self, position: Tensor) -> Tensor:
+        return torch.addmm(self.origin, position, self.axes)
+
+    def lower(self, points: Tensor) -> Tensor:
+        return (points - self.origin) @ self.inverse
+
+    def refit(self, sample: Tensor, position: Tensor) -> tuple[Frame, Tensor]:
+        """The frame in which a sample of positions is white, and `position` in that frame.
+
+        Each frame is built on the last, so widths of 1 and 1e-12 never meet in one covariance.
+        """
+        count, dimension = sample.shape
+        mean = sample.mean(0)
+        centred = sample - mean
+        covariance = centred.T @ centred / max(count - 1, 1)
+        # Shrinking the correlations leans on the last frame, which damps noise and keeps the rank.
+        shrink = dimension / (dimension + count)
+        variances = covariance.diagonal().clamp_min(1e-12)
+        root = torch.linalg.cholesky((1 - shrink) * covariance + torch.diag(variances * (shrink + 1e-6))).T
+        undo = torch.linalg.solve_triangular(root, identity(root, dimension), upper=True)
+        return Frame(self.lift(mean[None])[0], root @ self.axes, self.inverse @ undo), (position - mean) @ undo

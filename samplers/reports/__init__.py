@@ -1,0 +1,1 @@
+"""Draws with their diagnostics, and targets whose moments are known."""

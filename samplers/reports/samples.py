@@ -1,0 +1,73 @@
+"""What `sample` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..core.errors import import_extra
+
+# Vehtari and others advise an R-hat under 1.01 and an ESS over 400 for four chains; we warn when clearly past that.
+WORST_R_HAT, LEAST_ESS = 1.05, 100
+DIVERGENT_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """Draws, with their diagnostics.
+
+    `points` is chains × draws × shape. `ess` (bulk) and `r_hat` are rank-normalised and have the shape of a point.
+    `divergent` is chains × draws. `evaluations` counts the points at which the potential was evaluated for the kept
+    draws, which took `seconds`, after `warmup_seconds` of rounding and adaptation.
+    """
+
+    points: Tensor
+    ess: Tensor
+    r_hat: Tensor
+    divergent: Tensor
+    acceptance: float
+    kernel: str
+    evaluations: int
+    seconds: float
+    warmup_seconds: float
+
+    @property
+    def divergences(self) -> int:
+        """How many trajectories lost their energy."""
+        return int(self.divergent.sum())
+
+    def __repr__(self) -> str:
+        chains, draws, *shape = self.points.shape
+        return (
+            f"{chains} chains × {draws} draws of shape {tuple(shape)}, by {self.kernel} in {self.seconds:.2f} s "
+            f"(and {self.warmup_seconds:.2f} s of warm-up)\n"
+            f"least ESS {float(self.ess.min()):.0f}, worst R-hat {float(self.r_hat.max()):.4f}, "
+            f"acceptance {self.acceptance:.2f}, {self.divergences} divergences"
+        )
+
+    def to_arviz(self) -> Any:
+        """An `arviz.InferenceData` with the draws as the variable "z". Needs the [arviz] extra."""
+        arviz = import_extra("arviz", "arviz")
+        return arviz.from_dict(
+            posterior={"z": self.points.cpu().numpy()}, sample_stats={"diverging": self.divergent.cpu().numpy()}
+        )
+
+
+def troubles(samples: Samples, movable: bool) -> list[str]:
+    """What is wrong with the chains, each with its remedy."""
+    chains, draws = samples.divergent.shape
+    flat, found = samples.points.reshape(chains, draws, -1), []
+    stuck = int((flat.amax(1) == flat.amin(1)).all(-1).sum())
+    if stuck and movable and draws >= 20:
+        found.append(f"{stuck} of {chains} chains are stuck and never moved; try another kernel")
+    r_hat = samples.r_hat.reshape(-1)
+    if r_hat.max() > WORST_R_HAT:
+        found.append(
+            f"the chains have not mixed: R-hat is {float(r_hat.max()):.3f} at coordinate {int(r_hat.argmax())}; "
+            "take more draws, and check that the energy is convex"
+        )
+    elif samples.ess.min() < min(LEAST_ESS, chains * draws / 20):
+        found.append(f"the effective sample size is only {float(samples.ess.min()):.0f}; take more draws")
+    if samples.divergences > DIVERGENT_SHARE * chains * draws:
+        found.append(f"{samples.divergences} trajectories diverged; try kernel='hit_and_run', or smooth the energy")
+    return found

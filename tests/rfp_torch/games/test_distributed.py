@@ -1,0 +1,68 @@
+"""Two ranks on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+import rfp_torch as rfp
+from benchmarks import games
+from tests.helpers import ROOT
+
+RANK = """
+import os, sys
+import rfp_torch as rfp
+from benchmarks import games
+
+def callback(record):
+    if record.round == int(sys.argv[2]) and os.environ["RANK"] == "1":
+        os._exit(9)
+
+solution = rfp.solve(
+    games.softplus_networks(3).game, method=rfp.Annealed(polish=False), seed=0, distributed=True,
+    checkpoint=sys.argv[1], callback=callback,
+)
+print(repr(solution.value))
+"""
+
+
+def launch(checkpoint, dies_at=0):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    if sys.platform == "linux":
+        shared["GLOO_SOCKET_IFNAME"] = "lo"
+    command = [sys.executable, "-c", RANK, checkpoint, str(dies_at)]
+    ranks = [
+        subprocess.Popen(command, cwd=ROOT, env=shared | {"RANK": rank}, stdout=-1, stderr=-1, text=True)
+        for rank in "01"
+    ]
+    try:
+        return [(*rank.communicate(timeout=200), rank.returncode) for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return rfp.solve(games.softplus_networks(3).game, method=rfp.Annealed(polish=False), seed=0)
+
+
+def test_two_ranks_give_the_answer_of_one(tmp_path, alone):
+    (first, errors, code), (second, _, _) = launch(tmp_path / "run")
+    assert code == 0, errors
+    together = rfp.load(tmp_path / "run")
+    assert float(first) == float(second) == together.value == pytest.approx(alone.value, abs=1e-9)
+    assert together.evaluations == alone.evaluations and (together.x - alone.x).abs().max() < 1e-8
+
+
+def test_a_dead_rank_ends_the_run_with_a_usable_checkpoint(tmp_path, alone):
+    (_, errors, code), _ = launch(tmp_path / "run", dies_at=5)
+    assert code == 1 and "another rank has died" in errors and len(rfp.load(tmp_path / "run").history) == 5
+    game = games.softplus_networks(3).game
+    resumed = rfp.solve(game, method=rfp.Annealed(polish=False), seed=0, checkpoint=tmp_path / "run")
+    assert resumed.value == pytest.approx(alone.value, abs=1e-9) and len(resumed.history) == len(alone.history)

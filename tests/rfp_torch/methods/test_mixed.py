@@ -1,0 +1,79 @@
+"""Payoffs that are not convex-concave."""
+
+import numpy as np
+import pytest
+import torch
+
+import rfp_torch as rfp
+from benchmarks import games
+from tests.helpers import LINE
+
+
+def weight_near(strategy, point):
+    return float(strategy.weights[(strategy.points[:, 0] - point).abs() < 5e-3].sum())
+
+
+def test_squared_distance():
+    solution = rfp.solve(lambda x, y: (x - y) ** 2, LINE, LINE, eps=1e-5, seed=0)
+    assert (solution.status, solution.method, solution.certificate) == ("converged", "mixed", "empirical")
+    assert "auto turned to mixed" in str(solution) and "the true gap may be larger" in str(solution)
+    assert solution.value == pytest.approx(1, abs=1e-5) and weight_near(solution.x_strategy, 0) == pytest.approx(1)
+    assert [weight_near(solution.y_strategy, end) for end in (-1, 1)] == pytest.approx([0.5, 0.5], abs=2e-3)
+    with pytest.raises(ValueError, match="y_strategy"):
+        _ = solution.y
+
+
+def test_cubic():
+    solution = rfp.solve(lambda x, y: 5 * x * y - 2 * y**2 - 2 * x**2 * y - x, LINE, LINE, eps=1e-5, seed=0)
+    assert solution.status == "converged" and solution.value == pytest.approx(-0.48, abs=1e-5)
+    assert weight_near(solution.y_strategy, 0.2) == pytest.approx(1)
+    assert [weight_near(solution.x_strategy, end) for end in (1, -1)] == pytest.approx([0.78, 0.22], abs=2e-3)
+
+
+DISC = {
+    "ball": rfp.Ball([0, 0], 1),
+    "oracle": rfp.MembershipOracle(lambda z: z.norm(dim=-1) <= 1, [0.1, 0.0], 1.2),
+    "sublevel": rfp.Sublevel(lambda z: z.square().sum(-1) - 1, games.cube(2)),
+}
+
+
+@pytest.mark.parametrize("gradients", [True, False])
+@pytest.mark.parametrize(
+    ("space", "value"),  # the squared radius of the least ball around the set
+    [
+        *((space, 1) for space in DISC.values()),
+        (rfp.Simplex(3), 2 / 3),
+        (rfp.Polytope([[3, 4]], [12], bounds=(0, None)), 6.25),
+        (rfp.Spectraplex(2), 1 / 2),
+        (rfp.Product(LINE, rfp.Simplex(2)), 3 / 2),
+    ],
+)
+def test_every_set_with_gradients_or_without(space, value, gradients):
+    def payoff(x, y):
+        squares = (x - y) ** 2 if gradients else np.square(np.asarray(x) - np.asarray(y))
+        return squares.sum(tuple(range(-len(space.shape), 0)))
+
+    solution = rfp.solve(payoff, space, space, eps=2e-3, method="mixed", seed=0)
+    assert solution.status == "converged" and solution.value == pytest.approx(value, abs=2e-3)
+    assert space.contains(solution.y_strategy.points).all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_small_networks_cannot_be_exploited_on_a_fine_grid(seed):
+    network = games.Network(2, torch.relu if seed % 2 else torch.tanh, seed)
+    solution = rfp.solve(network, games.cube(2), games.cube(2), eps=5e-4, seed=seed)
+    exploited = games.grid_exploitability(network, solution.x_strategy, solution.y_strategy)
+    assert solution.status == "converged" and exploited <= min(1e-3, 2 * solution.gap + 1e-4)
+
+
+@pytest.mark.parametrize("activation", [torch.tanh, torch.relu])
+def test_a_far_larger_search_finds_little_more(activation):
+    game = rfp.Game(games.Network(8, activation), games.cube(8), games.cube(8))
+    solution = rfp.solve(game, eps=1e-3, seed=0)
+    assert solution.status == "converged"
+    assert games.searched_exploitability(game, solution.x_strategy, solution.y_strategy) <= 2e-3
+
+
+def test_gap_measures_how_exploitable_a_point_is():
+    bounds = rfp.gap(lambda x, y: (x - y) ** 2, LINE, LINE, [0.5], [0.25], seed=0)
+    assert bounds.certificate == "empirical" and [bounds.lower, bounds.upper] == pytest.approx([0, 2.25], abs=1e-6)

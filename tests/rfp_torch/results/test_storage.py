@@ -1,0 +1,114 @@
+"""Saved solutions and checkpoints."""
+
+import json
+import signal
+import subprocess
+import sys
+import zipfile
+
+import pytest
+import torch
+
+import rfp_torch as rfp
+from benchmarks import games
+from rfp_torch.methods import METHODS
+from tests.helpers import LINE, PAIR, ROOT, G, bilinear, brackets, same_answer, stopped
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def test_twenty_rounds_saved_and_twenty_more_are_forty(tmp_path):
+    game, options = games.bilinear_boxes(6).game, {"eps": 1e-12, "method": rfp.Annealed(polish=False), "seed": 0}
+    stopped("iteration_limit", game, max_rounds=20, **options).save(tmp_path / "half")
+    resumed = stopped("iteration_limit", game, max_rounds=20, warm_start=rfp.load(tmp_path / "half"), **options)
+    same_answer(resumed, stopped("iteration_limit", game, max_rounds=40, **options))
+
+
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"lp"}))
+def test_every_method_resumes_from_a_checkpoint(method, tmp_path):
+    game = games.matrix(4, seed=3).game
+    if method == "double_oracle":
+        game = rfp.Game(games.matrix(30).game.payoff, *[rfp.LinearOracle(lambda slope: slope == slope.min(), 30)] * 2)
+    if method == "mixed":
+        game = rfp.Game(games.Network(2), games.cube(2), games.cube(2))
+    options = {"eps": 1e-13 if method != "randomized" else 1e-3, "method": method, "seed": 0}
+    stopped("iteration_limit", game, max_rounds=1, checkpoint=tmp_path / "run", **options)
+    resumed = stopped("iteration_limit", game, max_rounds=2, checkpoint=tmp_path / "run", **options)
+    same_answer(resumed, stopped("iteration_limit", game, max_rounds=2, **options))
+
+
+KILLED = """
+import os, signal, sys
+import rfp_torch as rfp
+from benchmarks import games
+from rfp_torch.running import driver
+
+driver.SAVE_SECONDS, saves = 0, []
+
+def die_while_writing(descriptor):
+    saves.append(descriptor)
+    if len(saves) == 3:
+        os.ftruncate(descriptor, 100)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+os.fsync = die_while_writing
+rfp.solve(games.convex_networks(6).game, eps=1e-8, method=rfp.Annealed(polish=False), seed=0, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_run_killed_while_writing_resumes_to_the_same_answer(tmp_path):
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "run"], cwd=ROOT).returncode == -signal.SIGKILL
+    assert rfp.load(tmp_path / "run").status == "interrupted"
+    game, options = games.convex_networks(6).game, {"eps": 1e-8, "method": rfp.Annealed(polish=False), "seed": 0}
+    same_answer(rfp.solve(game, checkpoint=tmp_path / "run", **options), rfp.solve(game, **options))
+
+
+def test_a_solution_comes_back_whole_and_holds_no_pickle(tmp_path):
+    solution = rfp.solve(lambda x, y: (x - y) ** 2, LINE, LINE, seed=0)
+    solution.save(tmp_path / "saved")
+    loaded = rfp.load(tmp_path / "saved")
+    same_answer(loaded, solution)
+    assert str(loaded) == str(solution) and loaded.history == solution.history
+    assert torch.equal(loaded.violation.between, solution.violation.between)
+    with zipfile.ZipFile(tmp_path / "saved") as archive:
+        assert all(name == "header.json" or b"'|O'" not in archive.read(name)[:128] for name in archive.namelist())
+    assert [path.name for path in tmp_path.iterdir()] == ["saved"]
+
+
+def refused(path, message, game=None):
+    before = path.read_bytes()
+    with pytest.raises(rfp.FormatError, match=message):
+        rfp.solve(game or bilinear(G), checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_bad_checkpoints_are_refused_and_left_as_they_were(tmp_path, write):
+    rfp.solve(bilinear(G), checkpoint=tmp_path / "run")
+    whole = (tmp_path / "run").read_bytes()
+    for content in (b"", whole[:100], whole[:-30], b"some notes", whole[:200] + b"?" + whole[201:]):
+        refused(write(content), "truncated, damaged")
+    refused(tmp_path / "run", "another game", bilinear(G + 1e-6))
+    refused(tmp_path / "run", "another game", rfp.Game(bilinear(G).payoff, PAIR, rfp.Box([0, 0], [1, 1])))
+    with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
+        archive.writestr("header.json", json.dumps({"format": "rfp-torch solution", "version": 2}))
+    refused(tmp_path / "newer", "version 2.*upgrade")
+
+
+def test_a_checkpoint_goes_on_to_a_smaller_eps(tmp_path):
+    for eps in (1e-2, 1e-2, 1e-7):
+        brackets(rfp.solve(bilinear(G), eps=eps, method="annealed", seed=0, checkpoint=tmp_path / "run"), 1 / 7, eps)
+
+
+def test_format_1_opens():
+    solution = rfp.load(FIXTURES / "format-1-mixed.rfp")
+    assert (solution.status, solution.method, solution.certificate) == ("converged", "mixed", "empirical")
+    assert solution.value == pytest.approx(1, abs=1e-4) and solution.violation.player == "y"
+    assert sorted(solution.y_strategy.points[:, 0].tolist()) == pytest.approx([-1, 1])
+
+
+def test_a_format_1_checkpoint_resumes(write):
+    path = write((FIXTURES / "format-1-checkpoint.rfp").read_bytes())
+    stored = rfp.load(path).history
+    solution = rfp.solve(bilinear(G), eps=1e-6, method="annealed", seed=0, checkpoint=path)
+    brackets(solution, 1 / 7, 1e-6)
+    assert len(stored) == 3 and solution.history[:3] == stored
