@@ -16,6 +16,7 @@ from .descent import descend, inward, slides
 
 STAGES, COOLING = 3, 4.0  # β rises by this factor at each stage of the tempered chains
 SHORT_HMC = HMC(max_steps=3)  # the chains need only to find valleys, not to forget their start
+COOLED_HMC = HMC(max_steps=4)  # where the cost has several valleys, no trajectory is long enough to mix them
 DISTINCT = 0.02  # points nearer than this share of the set's width count as one
 APART = 0.2  # and points farther than this are likely to lie in different valleys
 SCREENED = 16  # points evaluated for each one that starts a descent
@@ -73,6 +74,8 @@ def _cooled(cost: Cost) -> Minima:
     """The best of a population cooled from the whole set. It is dear, but neither kinks nor corners slow it."""
     space, problem = cost.player.space, cost.problem
     sampler = cost.player.sampler()
+    if problem.kernel == "auto" and type(sampler.kernel) is HMC:
+        sampler = replace(sampler, kernel=COOLED_HMC)
     ensemble = sampler.start(particle_count(space.dimension), problem.generator)
     for _ in range(MOST_COOLINGS):
         ensemble = cool(sampler, ensemble, cost, problem.generator)

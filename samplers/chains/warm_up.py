@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from ..densities.energy import Energy
 from ..geometry.convex_set import ConvexSet
 from ..kernels.base import Kernel
-from ..kernels.hmc import LongHMC
+from ..kernels.hmc import HMC, LongHMC
 from ..kernels.reflective import ReflectiveHMC
 from .annealing import cool
 from .ensemble import Ensemble, Sampler, correlation
@@ -45,14 +45,29 @@ def warm_up(
 
 
 def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) -> tuple[Ensemble, float]:
-    """Anneal from the uniform density, which finds a target of any sharpness, then tune the frame and the step.
-
-    Also returns how much the slowest coordinate remembers after a trial.
-    """
+    """The frame and the step, and how much the slowest coordinate remembers after a trial."""
     dimension = sampler.space.dimension
-    ensemble = sampler.start(max(chains, LEAST_CROWD[sampler.kernel.batched], 4 * dimension), generator)
+    count = max(chains, LEAST_CROWD[sampler.kernel.batched], 4 * dimension)
+    # Finding and rounding the target is the same job under any kernel, and Pyro's take one chain at a time.
+    ensemble = _rounded(sampler if sampler.kernel.batched else replace(sampler, kernel=HMC()), energy, count, generator)
     if not dimension:
         return ensemble, 0.0
+    for step in range(SETTLING_STEPS):
+        ensemble = sampler.advance(ensemble, energy, generator, rate=2 / (step + 2))
+    for _ in range(SHORTENINGS):
+        position, divergent = _trial(sampler, ensemble, energy, generator)
+        ensemble, memory = replace(ensemble, position=position), float(correlation(ensemble.position, position).max())
+        if divergent <= DIVERGENT_SHARE:
+            break
+        ensemble = replace(ensemble, tuning=replace(ensemble.tuning, step=ensemble.tuning.step * SHORTENING))
+    return ensemble, memory
+
+
+def _rounded(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Ensemble:
+    """Anneal from the uniform density, which finds a target of any sharpness, then fit the frame to it."""
+    dimension, ensemble = sampler.space.dimension, sampler.start(count, generator)
+    if not dimension:
+        return ensemble
     for _ in range(0 if energy.zero else COOLING_ROUNDS):
         ensemble = cool(sampler, ensemble, energy, generator, limit=1.0)
         if ensemble.beta == 1:
@@ -64,15 +79,7 @@ def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) 
             ensemble = sampler.advance(ensemble, energy, generator, rate=0.5)
             pool = [*pool, ensemble.position][-math.ceil(POOL_PER_DIMENSION * dimension / len(ensemble.position)) :]
         ensemble = sampler.refit(ensemble, torch.cat(pool))
-    for step in range(SETTLING_STEPS):
-        ensemble = sampler.advance(ensemble, energy, generator, rate=2 / (step + 2))
-    for _ in range(SHORTENINGS):
-        position, divergent = _trial(sampler, ensemble, energy, generator)
-        ensemble, memory = replace(ensemble, position=position), float(correlation(ensemble.position, position).max())
-        if divergent <= DIVERGENT_SHARE:
-            break
-        ensemble = replace(ensemble, tuning=replace(ensemble.tuning, step=ensemble.tuning.step * SHORTENING))
-    return ensemble, memory
+    return ensemble
 
 
 def _trial(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> tuple[Tensor, float]:
