@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install-check benchmarks
+.PHONY: demo test test-long lint install-check benchmarks
 
 demo: .venv/ready
 	$(BIN)/python examples/fair_regression.py
 
 test: .venv/ready
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-long: .venv/ready
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m long
 
 lint: .venv/ready
 	$(BIN)/ruff check .

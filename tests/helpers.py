@@ -1,6 +1,7 @@
 import warnings
 from pathlib import Path
 
+import pytest
 import torch
 
 import rfp_torch as rfp
@@ -52,3 +53,12 @@ def same_answer(a, b):
     for first, second in ((a.x_strategy, b.x_strategy), (a.y_strategy, b.y_strategy)):
         assert torch.equal(first.points, second.points)
         assert torch.equal(first.weights, second.weights)
+
+
+def long(*values):
+    """A case that only `make test-long` runs. Every test keeps at least one quick case."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+def seeds_with(quick, count):
+    return [*range(quick), *map(long, range(quick, count))]

@@ -8,9 +8,10 @@ import torch
 
 from samplers.core.errors import check_count
 from samplers.core.tensors import as_tensor, own_autograd, show
-from samplers.geometry.convex_set import ConvexSet, is_near
+from samplers.functions.batched import notes_of, revision_of
+from samplers.geometry.convex_set import ConvexSet, admits, is_near, mend, scatter
 
-from ..certificates.certify import certify, respond
+from ..certificates.certify import measure
 from ..certificates.empirical import audit, audit_effort
 from ..certificates.violations import NotConvexConcave
 from ..certificates.watch import confirm, probe
@@ -19,7 +20,7 @@ from ..games.problem import Player, Problem
 from ..games.structured import Unstored
 from ..responses.response import bracket
 from ..results.bounds import Bounds
-from ..results.strategy import Strategy
+from ..results.strategy import Strategy, all_pairs
 
 
 def gap(
@@ -49,27 +50,45 @@ def gap(
             raise ValueError("gap would read the whole of an ImplicitMatrix; use the bounds that solve returns")
         effort = audit_effort(problem, None if chains is None else check_count("chains", chains, 4))
         pair = [_strategy(name, player, given) for name, player, given in zip("xy", problem.players, (x, y))]
-        bounds = _convex_bounds(problem, *pair)
-        if bounds is None:
-            bounds = bracket(*audit(problem, pair[0], pair[1], effort))
+        pair = _where_defined(problem, *pair)
+        revision = None
+        while revision != revision_of(problem.functions):  # a function that fell back had misled the bounds
+            revision = revision_of(problem.functions)
+            bounds = _convex_bounds(problem, *pair) or bracket(*audit(problem, pair[0], pair[1], effort))
         value = problem.expected(*pair)
-    return replace(bounds, lower=min(bounds.lower, value), upper=max(bounds.upper, value))
+    lower, upper = min(bounds.lower, value), max(bounds.upper, value)
+    return replace(bounds, lower=lower, upper=upper, notes=notes_of(problem.functions))
 
 
 def _convex_bounds(problem: Problem, x: Strategy, y: Strategy) -> Bounds | None:
     try:
         probe(problem)
-        if len(x.weights) == len(y.weights) == 1:
-            responses = certify(problem, x.points[0], y.points[0], thorough=True)
-        else:  # a mixture of convex costs is convex
-            responses = [
-                respond(player.cost(other), own.points, problem.eps / 8)
-                for player, own, other in zip(problem.players, (x, y), (y, x))
-            ]
-        bounds = bracket(*responses)
+        bounds = bracket(*measure(problem, x, y))
         return bounds if confirm(problem, x, y, bounds) else None
     except NotConvexConcave:
         return None
+
+
+def _where_defined(problem: Problem, x: Strategy, y: Strategy) -> list[Strategy]:
+    """Points of the boundary are moved just inside, where the payoff is sure to be defined, unless it jumps there."""
+    if problem.bilinear:
+        return [x, y]
+    moved = [
+        Strategy(
+            torch.where(space.inside(own.points)[:, None], own.points, own.points.lerp(space.center, 1e-14)),
+            own.weights,
+        )
+        for space, own in zip((player.space for player in problem.players), (x, y))
+    ]
+    if all(torch.equal(new.points, old.points) for new, old in zip(moved, (x, y))):
+        return moved
+    pair = []
+    for player, own, near, other in zip(problem.players, (x, y), moved, moved[::-1]):
+        rivals = torch.cat([other.points, scatter(problem.players[1 - player.index].space, 8, problem.generator)])
+        there, beside = (problem.function.attempt(*player.ordered(*all_pairs(s.points, rivals))) for s in (own, near))
+        jumps = there.isfinite().all() and (there - beside).abs().max() > 1e-4 * beside.abs().max() + problem.eps
+        pair.append(own if jumps else near)
+    return pair
 
 
 def _strategy(name: str, player: Player, given: Any) -> Strategy:
@@ -93,6 +112,6 @@ def _strategy(name: str, player: Player, given: Any) -> Strategy:
         raise ValueError(f"{name} = {show(points[~inside][0])} is outside its set; project it onto the set first")
     if space.can("project"):
         points = space.project(points)
-    if not player.problem.bilinear:  # the payoff may be undefined on the boundary itself
-        points = torch.where(space.inside(points)[:, None], points, points.lerp(space.center, 1e-14))
+    elif not admits(space, points).all():
+        points = mend(space, points)
     return Strategy(points, (weights / weights.sum()).to(points))

@@ -1,15 +1,18 @@
 """`solve`: check the arguments, and hand them to the driver."""
 
+import itertools
 import math
 import os
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from samplers.core.clock import OutOfTime, until
 from samplers.core.errors import check_count, check_positive
 from samplers.core.tensors import own_autograd
 from samplers.geometry.convex_set import ConvexSet
@@ -24,7 +27,8 @@ from ..methods import check_method, plan
 from ..methods.base import Method
 from ..results.solution import Record, Solution
 from ..results.status import REMEDIES, ConvergenceWarning, Status
-from ..running.driver import Driver
+from ..running.concluding import unstarted
+from ..running.driver import Driver, Misled, last_moment
 from ..running.run import Settings
 
 
@@ -75,20 +79,44 @@ def solve(
         raise ValueError("warm_start must be a Solution; read a saved one with rfp.load(path)")
     if checkpoint is not None:
         check_writable(checkpoint)
+    eps, settings = check_positive("eps", eps), Settings(repr(method), repr(kernel), str(seed))
     with own_autograd():
-        problem = Problem(game, eps, kernel, seed, device, memory, distributed)
-        settings = Settings(repr(method), repr(kernel), str(seed))
-        driver = Driver(
-            problem, plan(method, problem), settings, started, seconds, rounds, progress, callback, checkpoint
-        )
-        solution = driver.solve(warm_start)
-        if not distributed:
-            solution = replace(solution, _landscape=landscape(problem))
-        if isinstance(game.payoff, ExpectedPayoff):
-            solution = replace(solution, notes=(*solution.notes, scope_note(game.payoff, solution)))
-        driver.save(lambda: solution)
+        try:
+            with until(math.inf if distributed else last_moment(started, seconds)):
+                problem = Problem(game, eps, kernel, seed, device, memory, distributed)
+                for attempt in itertools.count():
+                    driver = Driver(
+                        problem,
+                        plan(method, problem),
+                        settings,
+                        started,
+                        seconds,
+                        rounds,
+                        progress,
+                        callback,
+                        checkpoint,
+                    )
+                    with suppress(Misled):
+                        solution = driver.solve(warm_start, resume=not attempt)
+                        break
+                    problem.seen = None
+        except OutOfTime:
+            solution = unstarted(game, getattr(method, "name", str(method)), time.perf_counter() - started)
+        else:
+            solution = _annotated(problem, solution)
+            driver.save(lambda: solution)
     if solution.status != Status.CONVERGED:
         cause = f" ({solution.violation})" if solution.status == Status.NOT_CONVEX_CONCAVE else ""
-        message = f"stopped at {solution.status} with a gap of {solution.gap:.3g}, for eps = {problem.eps:g}{cause}"
+        message = f"stopped at {solution.status} with a gap of {solution.gap:.3g}, for eps = {eps:g}{cause}"
         warnings.warn(f"{message}; {REMEDIES[solution.status]}", ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+def _annotated(problem: Problem, solution: Solution) -> Solution:
+    """With what only a plot or a note needs, as far as time allows."""
+    with suppress(OutOfTime), problem.until(problem.last_moment):
+        if isinstance(problem.game.payoff, ExpectedPayoff):
+            solution = replace(solution, notes=(*solution.notes, scope_note(problem.game.payoff, solution)))
+        if not problem.distributed:
+            solution = replace(solution, _landscape=landscape(problem))
     return solution

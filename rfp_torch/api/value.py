@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from samplers.core.tensors import own_autograd
+from samplers.core.gradients import refusing_gradient
+from samplers.core.tensors import needing_grad, own_autograd
 from samplers.functions.batched import Batched
-from samplers.geometry.convex_set import ConvexSet
+from samplers.geometry.convex_set import ConvexSet, following
 
 from ..games.game import Game, as_game
 from ..games.payoffs import Bilinear, ImplicitMatrix
 from ..games.problem import Problem
-from ..results.strategy import all_pairs, mean_point
+from ..results.strategy import all_pairs
 from .solve import solve
 
 
@@ -24,6 +25,7 @@ def value(
 
     By Danskin's theorem the gradient is that of the payoff with both strategies held fixed, pure or mixed. That needs
     a unique solution, and a payoff that is smooth in its parameters there; second derivatives are not the value's.
+    It also reaches the tensors that define a `Box`, `Ball` or `Ellipsoid`; through any other set's, `backward` raises.
     The result's `.solution` is the `Solution`, for the next call's `warm_start`.
 
         loss = value(network, X, Y, warm_start=last)
@@ -34,13 +36,18 @@ def value(
     solution = solve(game, **options)
     x, y = solution.x_strategy, solution.y_strategy
     xs, ys = (strategy.points.reshape(len(strategy.weights), -1) for strategy in (x, y))
+    xs, ys = following(game.X, xs), following(game.Y, ys)
     if isinstance(game.payoff, Bilinear | ImplicitMatrix):
-        result = game.payoff(mean_point(x), mean_point(y))
+        result = game.payoff(x.weights @ xs, y.weights @ ys)
     else:
         with own_autograd():
             live = Problem(game, 1.0, device=xs.device, memory=options.get("memory"), live=True).function
         assert isinstance(live, Batched)
         pairs, weights = all_pairs(xs, ys), torch.outer(x.weights, y.weights).flatten()
+        if not live.differentiable:  # it has no graph to carry a set's gradient
+            pairs = pairs[0].detach(), pairs[1].detach()
         result = weights @ live.with_graph(*pairs)
+        if not live.differentiable:
+            result = refusing_gradient(result, needing_grad(xs, ys), "a set, under a payoff with no gradient")
     result.solution = solution  # type: ignore[attr-defined]
     return result

@@ -9,12 +9,15 @@ from samplers.chains.annealing import MOST_COOLINGS, cool, particle_count
 from samplers.chains.ensemble import Ensemble, Sampler
 from samplers.densities.potentials import BARRIER_POWER
 from samplers.geometry.convex_set import linear_minimum
-from samplers.geometry.linear import Optimum
+from samplers.geometry.linear import ROUNDOFF, Optimum
 
+from ..games.bilinear_program import snapped
 from ..games.problem import Cost, LinearCost, Problem
+from ..games.structured import Structured, Unstored
 from ..responses.descent import inward
 from ..responses.response import Response, best_of, gap_of
 from ..results.bounds import Certificate
+from ..results.strategy import Strategy
 from .cutting import refined_bound
 from .planes import Planes, balanced_bound, holds, mixture_bound, provable
 from .statistical import distance, gibbs_bound
@@ -33,13 +36,23 @@ def linear_response(cost: Cost, known: Optimum | None = None) -> Response:
     assert isinstance(cost, LinearCost)
     space, slope, offset = cost.player.space, cost.slopes[0], float(cost.offsets[0])
     if known:
-        point = torch.from_numpy(known.point).to(slope)
+        point = snapped(space, known.point, slope.device)
         least = space.inequalities().dual_bound(slope.cpu().numpy(), known.ub, known.eq)
     else:
         point, least = linear_minimum(space, slope)
     values = cost(point[None])
     rounding = cost.noise(values, point)
     return Response(point, float(values), min(least + offset, float(values)) - rounding, rounding=rounding)
+
+
+def played_against(problem: Problem, index: int, weights: Tensor) -> Tensor:
+    """On two simplices, the cost of each of a player's choices, read from the lines that `weights` selects."""
+    assert isinstance(problem.function, Structured)
+    total = torch.zeros_like(problem.players[index].space.center)
+    for choice in weights.nonzero()[:, 0].tolist():
+        problem.spend(len(total))
+        total += weights[choice] * problem.function.line(index, choice)
+    return problem.players[index].sign * total
 
 
 def particle_response(cost: Cost, sampler: Sampler, ensemble: Ensemble, planes: Planes) -> Response:
@@ -130,3 +143,19 @@ def certify(
         if responses[at].slack > tolerance:
             responses[at] = responses[at].merge(respond(costs[at], near[at], tolerance, hopeless, thorough / 8))
     return responses
+
+
+def measure(problem: Problem, x: Strategy, y: Strategy) -> list[Response]:
+    """Both players' responses to any pair, pure or mixed, of a convex-concave payoff."""
+    if isinstance(problem.function, Unstored):
+        costs = [played_against(problem, at, other.points[0]) for at, other in enumerate((y, x))]
+        rounding = ROUNDOFF * sum(len(cost) * float(cost.abs().max()) for cost in costs)
+        return [
+            Response(player.space.minimize_linear(cost[None])[0], least, least - rounding, rounding=rounding)
+            for player, cost in zip(problem.players, costs)
+            for least in [float(cost.min())]
+        ]
+    if len(x.weights) == len(y.weights) == 1:
+        return certify(problem, x.points[0], y.points[0], thorough=True)
+    sides = zip(problem.players, (x, y), (y, x))  # a mixture of convex costs is convex
+    return [respond(player.cost(other), own.points, problem.eps / 8) for player, own, other in sides]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from samplers.geometry.convex_set import outer_system, reach
+from samplers.geometry.enclosure import scaling
 from samplers.geometry.linear import LinearProgramError, LinearSystem
 
 from ..games.problem import Cost
@@ -62,7 +63,7 @@ class Lowest:
 def lowest_point(slopes: Tensor, heights: Tensor, outer: LinearSystem, anchor: Tensor, unit: float) -> Lowest:
     """Minimise the maximum of planes with these heights at `anchor`. The LP is centred there, in units of `unit`."""
     origin, rises, levels = anchor.cpu().numpy(), slopes.cpu().numpy(), heights.cpu().numpy()
-    widths = np.where(outer.upper > outer.lower, outer.upper - outer.lower, 1.0)
+    widths, rises = scaling(outer)[1], rises * (outer.upper > outer.lower)
     swing = np.abs(rises * widths).max() or unit
     zoom = min(max(unit / swing, 1 / FAR), 1.0)
     unit, scale = zoom * swing, zoom * widths

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..games.problem import Problem
 from ..responses.response import Response, best_of
-from ..responses.search import Effort, Minima, search
+from ..responses.search import Effort, Minima, search, with_jumps
 from ..results.bounds import Certificate
 from ..results.strategy import Strategy
 
@@ -24,6 +24,6 @@ def found_response(minima: Minima) -> Response:
 def audit(problem: Problem, x: Strategy, y: Strategy, effort: Effort | None = None) -> list[Response]:
     """Each player's best response to the other's strategy, as far as a search can find it."""
     return [
-        found_response(search(player.cost(other), own.points, effort or audit_effort(problem)))
-        for player, own, other in zip(problem.players, (x, y), (y, x))
+        found_response(with_jumps(cost, search(cost, own.points, effort or audit_effort(problem))))
+        for cost, own in zip((player.cost(other) for player, other in zip(problem.players, (y, x))), (x, y))
     ]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from samplers.core.tensors import identity
 from samplers.densities.convexity import MARGIN, bulge_between
+from samplers.functions.batched import NOT_FINITE, Batched
 from samplers.geometry.convex_set import ConvexSet, dual_basis, linear_minimum
 
 from ..games.problem import Cost, Player
@@ -29,6 +30,9 @@ class Planes:
     @classmethod
     def at(cls, cost: Cost, points: Tensor) -> Planes:
         values, slopes = cost.value_and_grad(points)
+        function = cost.problem.function
+        if isinstance(function, Batched) and len(points) >= 4 and not slopes.isfinite().all(-1).any():
+            function.lose_gradients(NOT_FINITE)
         return cls(points, values, slopes)
 
     def __add__(self, other: Planes) -> Planes:
@@ -61,7 +65,7 @@ def holds(cost: Cost, planes: Planes) -> bool:
 
     False means that a slope is wrong, as autograd's can be at a kink; no bound may then rest on these planes.
     """
-    if cost.affine:
+    if cost.affine or not len(planes.values):
         return True
     planes = planes[:: math.ceil(len(planes.values) / WATCHED)]
     anchor = planes.points[0]
@@ -86,7 +90,11 @@ def mixture_bound(cost: Cost, planes: Planes, weights: Tensor) -> Response:
 
 def with_bound(cost: Cost, planes: Planes, weights: Tensor, least: float) -> Response:
     rounding, best = planes.rounding(cost, weights), best_of(planes.points, planes.values)
-    return replace(best, bound=min(least, best.value) - rounding, rounding=rounding) if least < math.inf else best
+    if not least <= best.value + MARGIN * rounding + 1e-9 * float(
+        planes.values.max() - best.value
+    ):  # a point below the bound shows a wrong plane
+        return best
+    return replace(best, bound=min(least, best.value) - rounding, rounding=rounding)
 
 
 def balanced_bound(cost: Cost, planes: Planes, pull: float) -> Response:

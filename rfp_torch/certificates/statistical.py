@@ -24,8 +24,9 @@ from .violations import refuse
 RISK = 0.01
 # Each of two blocks of moves must cut the particles' memory to this. They then count as half as many free draws.
 MEMORY, EFFECTIVE_SHARE = 0.3, 0.5
-# A lag too small for the checks to see would still bias the mean, so the distance is widened by this factor.
-LAG_ALLOWANCE = 1.2
+# A linear cost at a corner makes the inequality tight, so any lag that the checks miss would break it. The distance is
+# widened by this factor, which costs only two or three rounds, since β grows geometrically.
+LAG_ALLOWANCE = 2.0
 SIGMAS = 3.5  # a mixing check fails beyond this many standard errors
 
 

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from samplers.core.tensors import normal, uniform
 from samplers.densities.convexity import MARGIN, bulge_between, find_bulge, probe_convexity
+from samplers.densities.slopes import check_slopes
 from samplers.geometry.convex_set import reach, scatter, widths_of
 
 from ..games.problem import Cost, Problem
 from ..games.structured import Structured
 from ..responses.descent import descend, inward, slides
+from ..responses.jumps import exact_points
 from ..results.bounds import Bounds
 from ..results.strategy import Strategy
 from .violations import refuse
@@ -44,7 +46,9 @@ def confirm(problem: Problem, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
     """Try to beat the bounds of an answer. Raises if that shows a violation, and is False if they fall otherwise."""
     if isinstance(problem.function, Structured):
         return True
-    generator = problem.generator
+    generator, spaces = problem.generator, [player.space for player in problem.players]
+    beside = [own.points[0].lerp(scatter(space, 1, generator)[0], 0.01) for own, space in zip((x, y), spaces)]
+    check_slopes(problem.function, spaces, beside)
     for player, strategy, other, bound in zip(problem.players, (x, y), (y, x), (bounds.lower, -bounds.upper)):
         cost, space, own = player.cost(other), player.space, strategy.points[0]
         refuse(cost, probe_convexity(cost, space, generator, around=own))
@@ -57,6 +61,11 @@ def confirm(problem: Problem, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
             )
         start = inward(cost, own[None])
         problem.function.verify(*player.ordered(torch.cat([start, points]), other.points[:1]))
+        exact = exact_points(cost, start) if space.dimension else start
+        prizes = cost.attempt(exact)
+        if prizes.min() < bound - MARGIN * cost.noise(prizes.min()):
+            refuse(cost, bulge_between(cost, start[0], exact[prizes.argmin()]))
+            return False
         shares = 100 ** -uniform(points, generator, WITNESSES // 3)
         refuse(cost, find_bulge(cost, start.expand(len(shares), -1), points[: len(shares)], shares / 2))
         points = torch.cat([points, _corners(cost)])

@@ -7,15 +7,15 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from samplers.geometry.convex_set import ConvexSet, is_near
+from samplers.geometry.convex_set import ConvexSet, admits, is_near, mend
+from samplers.geometry.enclosure import minimize_scaled, scaling
 from samplers.geometry.linear import Array, LinearSystem, Optimum, row_sizes
-from samplers.geometry.reduction import minimize_scaled, scaling
 
 INTERIOR_FROM = 20_000  # rows and columns together, past which the interior-point method beats the simplex method
 
 
 def solve_bilinear(
-    A: Any, a: Array, b: Array, X: LinearSystem, Y: LinearSystem, seconds: float = np.inf, typical: bool = False
+    A: Any, a: Array, b: Array, X: LinearSystem, Y: LinearSystem, typical: bool = False
 ) -> tuple[Optimum, Optimum]:
     """A saddle point of x'Ay + a'x + b'y. Each point comes with the multipliers that prove it a best response.
 
@@ -26,8 +26,9 @@ def solve_bilinear(
         return minimize_scaled(X, a + A @ Y.lower), Optimum(Y.lower, 0 * Y.b_ub, 0 * Y.b_eq)
     (x0, sx), y0, sy = scaling(X), Y.lower, scaling(Y)[1]
     A = sparse.csr_array(A)
-    a, b = (a + A @ y0) * sx, (b + x0 @ A) * sy
-    A = sparse.csr_array(sparse.diags_array(sx) @ A @ sparse.diags_array(sy))
+    moving_x, moving_y = sx * (X.upper > X.lower), sy * (Y.upper > Y.lower)
+    a, b = (a + A @ y0) * moving_x, (b + x0 @ A) * moving_y
+    A = sparse.csr_array(sparse.diags_array(moving_x) @ A @ sparse.diags_array(moving_y))
     unit = max(np.abs(A.data).max(initial=0), np.abs(a).max(), np.abs(b).max()) or 1.0
     if typical and A.data.any():
         unit = max(np.quantile(np.abs(A.data[A.data != 0]), 0.25, method="lower"), 1e-14 * unit)
@@ -38,11 +39,11 @@ def solve_bilinear(
     program = LinearSystem.product([U, LinearSystem.box(lowest, np.full(len(lowest), np.inf))])
     program = program.with_rows(sparse.hstack([A.T / unit, -duals]), -b / unit)
     cost = np.r_[a / unit, V.b_ub / ub, V.b_eq / eq, V.upper]
-    optimum = program.minimize(cost, interior=sum(program.A_ub.shape) > INTERIOR_FROM, seconds=seconds, raw=typical)
+    optimum = program.minimize(cost, interior=sum(program.A_ub.shape) > INTERIOR_FROM, raw=typical)
     u, prices, levels, _ = np.split(optimum.point, np.cumsum([len(a), len(ub), len(eq)]))
     own, v = np.split(optimum.ub, [len(U.b_ub)])
     return (
-        Optimum(x0 + sx * u, own * unit, optimum.eq * unit),
+        Optimum((x0 + sx * u).clip(X.lower, X.upper), own * unit, optimum.eq * unit),
         Optimum((y0 + sy * v).clip(Y.lower, Y.upper), prices / ub * unit, levels / eq * unit),
     )
 
@@ -60,7 +61,7 @@ def mixtures(count: int) -> LinearSystem:
 
 
 def snapped(space: ConvexSet, point: Array, device: torch.device) -> Tensor:
-    """An LP's point, with its tolerance removed where the set can do so."""
-    result = torch.from_numpy(point + 0.0).to(device)
-    exact = not space.can("project") or is_near(space, result[None], 1e-14)
-    return result if exact else space.project(result[None])[0]
+    """An LP's point, with its tolerance removed."""
+    result = torch.from_numpy(point + 0.0).to(device)[None]
+    exact = is_near(space, result, 1e-14) if space.can("project") else admits(space, result)
+    return (result if exact else mend(space, result))[0]

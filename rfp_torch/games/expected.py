@@ -130,7 +130,12 @@ def _run_once(program: Callable[[], Any]) -> Any:
         and not (site["infer"] or {}).get("is_auxiliary")
         and not poutine.util.site_is_subsample(site)
     }
-    return sites or trace.nodes["_RETURN"]["value"]
+    result = sites or trace.nodes["_RETURN"]["value"]
+
+    def tensor(value: Any) -> Tensor:
+        return value if isinstance(value, Tensor) else as_tensor("a draw", value)
+
+    return {name: tensor(value) for name, value in result.items()} if isinstance(result, Mapping) else tensor(result)
 
 
 def scope_note(payoff: ExpectedPayoff, solution: Solution) -> str:

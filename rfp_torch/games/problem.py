@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from samplers.chains.ensemble import Sampler
-from samplers.core.clock import OutOfTime
+from samplers.core.clock import OutOfTime, until
 from samplers.core.errors import check_positive
 from samplers.core.tensors import as_device, draw_seed, make_generator
 from samplers.densities.energy import Energy
+from samplers.densities.slopes import check_slopes
 from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched
 from samplers.functions.conventions import home_device
-from samplers.geometry.convex_set import ConvexSet, scatter
+from samplers.geometry.convex_set import ConvexSet, functions_of, member_of, scatter
+from samplers.geometry.linear import ROUNDOFF
 from samplers.kernels import check_kernel
 from samplers.kernels.base import Kernel
 
@@ -26,7 +28,15 @@ from ..results.strategy import Strategy, all_pairs, mean_point
 from . import sharding
 from .game import Game
 from .payoffs import Bilinear, ImplicitMatrix
-from .structured import ROUNDOFF, Structured, Unstored
+from .structured import Structured, Unstored
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The best point evaluated so far, 1 × size, and its cost."""
+
+    point: Tensor
+    cost: Tensor
 
 
 class Problem:
@@ -49,7 +59,9 @@ class Problem:
             sharding.join(self.device)
             if seed is None:
                 self.generator.manual_seed(sharding.largest(draw_seed(self.generator), self.device))
-        self.evaluations, self.looks, self.deadline = 0, 0, math.inf
+        self.evaluations, self.looks = 0, 0
+        self.deadline = self.last_moment = math.inf  # for the rounds, and for bounding what they found
+        self.seen: Seen | None = None
         self.players = tuple(Player(self, at, space.to(self.device)) for at, space in enumerate((game.X, game.Y)))
         self.bilinear = Structured(game.payoff, self.device) if isinstance(game.payoff, Bilinear) else None
         self.function: Batched | Structured
@@ -59,6 +71,26 @@ class Problem:
             self.function = self.bilinear or self._adapt(
                 MEMORY if memory is None else check_positive("memory", memory), live
             )
+
+        # Against an opponent with no choice, every evaluation is a candidate answer.
+        fixed = [not isinstance(self.function, Structured) and not p.space.dimension for p in self.players]
+        self.alone = self.players[fixed[0]] if sum(fixed) == 1 else None
+
+    @property
+    def functions(self) -> list[Batched]:
+        """All of the user's functions: the payoff, and those that describe the sets."""
+        own = [self.function] if isinstance(self.function, Batched) else []
+        return own + [function for player in self.players for function in functions_of(player.space)]
+
+    @contextmanager
+    def until(self, deadline: float) -> Iterator[None]:
+        """Ranks must stop at the same place, so they look at the clock only together, in `spend`."""
+        before, self.deadline = self.deadline, deadline
+        try:
+            with until(math.inf if self.distributed else deadline):
+                yield
+        finally:
+            self.deadline = before
 
     @property
     def dimension(self) -> int:
@@ -72,9 +104,11 @@ class Problem:
         generator = make_generator(0, self.device)  # probing must not depend on the run's seed, nor use it up
         examples = [scatter(space, PROBE_POINTS, generator) for space in spaces]
         adapter = sharding.Sharded if self.distributed else Batched
-        return adapter(
-            self.game.payoff, examples, [space.shape for space in spaces], "payoff", memory=memory, live=live
-        )
+        shapes = [space.shape for space in spaces]
+        function = adapter(self.game.payoff, examples, shapes, "payoff", memory=memory, live=live)
+        if not live:
+            check_slopes(function, spaces, [example[0] for example in examples])
+        return function
 
     def agree(self, flag: bool) -> bool:
         """True on every rank if it is true on any."""
@@ -88,7 +122,18 @@ class Problem:
     def evaluate(self, x: Tensor, y: Tensor, wrt: Sequence[int] = ()) -> tuple[Tensor, list[Tensor]]:
         """The payoff for each row, and its gradients for the players numbered in `wrt`."""
         self.spend(max(len(x), len(y)))
-        return self.function.value_and_grad((x, y), wrt)
+        values, gradients = self.function.value_and_grad((x, y), wrt)
+        if self.alone:
+            self._notice((x, y)[self.alone.index], self.alone.sign * values)
+        return values, gradients
+
+    def _notice(self, points: Tensor, costs: Tensor) -> None:
+        """With no wait for the device, since this runs within trajectories."""
+        cost, at = costs.nan_to_num(torch.inf).min(0, keepdim=True)
+        point, best = points.expand(len(costs), -1)[at], self.seen
+        if best:
+            point, cost = torch.where(cost < best.cost, point, best.point), torch.minimum(cost, best.cost)
+        self.seen = Seen(point, cost)
 
     def field(self, joined: Tensor) -> Tensor:
         """G = (∇ₓF, −∇ᵧF), at x and y joined in one vector."""
@@ -119,11 +164,9 @@ class Player:
         return (opponent, own) if self.index else (own, opponent)
 
     def any_point(self) -> Tensor:
-        """A vertex where that will do, since the centre of a large polytope is dear."""
-        if isinstance(self.problem.function, Structured) and self.space.can("minimize_linear"):
-            slope = torch.ones(1, self.space.size, dtype=torch.float64, device=self.problem.device)
-            return self.space.minimize_linear(slope)[0]
-        return self.space.center
+        """Not the centre where any point will do, since that of a large polytope is dear."""
+        declared = isinstance(self.problem.function, Structured)
+        return member_of(self.space).to(self.problem.device) if declared else self.space.center
 
     def cost(self, opponent: Tensor | Strategy) -> Cost:
         """Against one point, a point for each chain (K × size), or a mixed strategy."""
@@ -161,6 +204,16 @@ class Cost(Energy):
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
         values, (slopes,) = self.problem.evaluate(*self.player.ordered(points, self.opponents), [self.player.index])
         return (-values, -slopes) if self.player.index else (values, slopes)
+
+    def attempt(self, points: Tensor) -> Tensor:
+        """The costs of points on the boundary itself: infinite where the payoff is undefined."""
+        pairs = self.player.ordered(*all_pairs(points, self.opponents))
+        self.problem.spend(len(points) * len(self.opponents))
+        costs = self.player.sign * self.problem.function.attempt(*pairs).reshape(len(points), -1)
+        return self.averaged(costs).nan_to_num(torch.inf)
+
+    def averaged(self, table: Tensor) -> Tensor:
+        return table[:, 0]
 
     def noise(self, values: Tensor) -> float:
         return self.problem.function.error(values)
@@ -214,6 +267,9 @@ class MixedCost(Cost):
         values, (slopes,) = self.problem.evaluate(*pairs, [self.player.index])
         weights = self.player.sign * self.weights
         return values.reshape(len(points), -1) @ weights, weights @ slopes.reshape(len(points), len(weights), -1)
+
+    def averaged(self, table: Tensor) -> Tensor:
+        return table @ self.weights
 
     def of_chain(self, index: int) -> Energy:
         return self

@@ -9,11 +9,9 @@ from scipy import sparse
 from torch import Tensor
 
 from samplers.core.tensors import as_tensor
+from samplers.geometry.linear import ROUNDOFF
 
 from .payoffs import Bilinear, ImplicitMatrix, read_entries
-
-ROUNDOFF = 2.0**-52
-
 
 DENSE_ENTRIES = 2**18  # below this, a dense product beats a sparse one
 
@@ -21,7 +19,7 @@ DENSE_ENTRIES = 2**18  # below this, a dense product beats a sparse one
 class Structured:
     """A snapshot of a `Bilinear` in float64, with the interface of `Batched` and gradients in closed form."""
 
-    differentiable, roundoff = True, ROUNDOFF
+    differentiable, roundoff, nudge = True, ROUNDOFF, 16 * ROUNDOFF
 
     def __init__(self, payoff: Bilinear, device: torch.device) -> None:
         self.matrix: Any = payoff.A
@@ -67,6 +65,9 @@ class Structured:
 
     def deferred(self) -> AbstractContextManager[None]:
         return nullcontext()
+
+    def attempt(self, *args: Tensor) -> Tensor:
+        return self.value_and_grad(args, [])[0]
 
     def verify(self, *args: Tensor) -> None:
         """Rows cannot mix in a closed form."""

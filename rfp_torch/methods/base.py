@@ -71,6 +71,10 @@ class Method:
     def step(self, problem: Problem, state: Any) -> tuple[Any, Step]:
         raise NotImplementedError
 
+    def resume(self, problem: Problem, state: Any) -> Any:
+        """A stored state, with any values of the payoff that bounds would rest on worked out again."""
+        return state
+
     def finish(self, problem: Problem, state: Any, last: Step) -> Step:
         """Tight bounds for a run that stops short."""
         x, y = last.x.points[0], last.y.points[0]

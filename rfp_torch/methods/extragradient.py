@@ -52,12 +52,12 @@ class Extragradient(Method):
 
     def init(self, problem: Problem, warm: Warm | None) -> ExtragradientState:
         anchor = torch.cat([scatter(player.space, 8, problem.generator).mean(0) for player in problem.players])
-        point = torch.cat(warm.means).lerp(anchor, 16 * problem.function.roundoff) if warm else anchor
+        point = torch.cat(warm.means).lerp(anchor, problem.function.nudge) if warm else anchor
         return ExtragradientState(point, anchor, point, step=warm.state.step if warm and warm.state else math.inf)
 
     def step(self, problem: Problem, state: ExtragradientState) -> tuple[ExtragradientState, Step]:
         both = Product(*(player.space for player in problem.players))
-        sizes, nudge = [player.space.size for player in problem.players], 16 * problem.function.roundoff
+        sizes, nudge = [player.space.size for player in problem.players], problem.function.nudge
         metric = metric_of(both).square()
 
         def field(z: Tensor) -> Tensor:

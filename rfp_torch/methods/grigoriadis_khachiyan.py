@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from samplers.core.tensors import uniform
+from samplers.geometry.linear import ROUNDOFF
 from samplers.sets.simplex import Simplex
 
+from ..certificates.certify import played_against
 from ..games.problem import Problem
-from ..games.structured import ROUNDOFF, Structured
+from ..games.structured import Structured
 from ..responses.response import Response
 from .base import Method, Step, Warm, block
 
@@ -42,6 +44,12 @@ class GrigoriadisKhachiyan(Method):
     def init(self, problem: Problem, warm: Warm | None) -> Tallies:
         zeros = tuple(torch.zeros_like(player.space.center) for player in problem.players)
         return Tallies(zeros, zeros)
+
+    def resume(self, problem: Problem, state: Tallies) -> Tallies:
+        sums = [played_against(problem, player.index, state.counts[1 - player.index]) for player in problem.players]
+        allowed = ROUNDOFF * state.t**2 * max(abs(state.low), abs(state.high))
+        same = all((new - old).abs().max() <= allowed for new, old in zip(sums, state.sums))
+        return state if same else self.init(problem, None)
 
     def step(self, problem: Problem, state: Tallies) -> tuple[Tallies, Step]:
         assert isinstance(problem.function, Structured)

@@ -1,10 +1,9 @@
 """One linear program, for a `Bilinear` payoff on explicit polytopes."""
 
-import math
-import time
+from contextlib import suppress
 from dataclasses import dataclass
 
-from samplers.core.clock import OutOfTime
+from samplers.geometry.linear import LinearProgramError
 
 from ..certificates.certify import linear_response
 from ..games.bilinear_program import snapped, solve_bilinear
@@ -38,21 +37,16 @@ class LinearProgram(Method):
         assert problem.bilinear
         a, b = (vector.cpu().numpy() for vector in problem.bilinear.linear)
         X, Y = (player.space.inequalities() for player in problem.players)
-        seconds = max(problem.deadline - time.perf_counter(), 0.0)
         try:
-            optima = solve_bilinear(problem.bilinear.matrix, a, b, X, Y, seconds, typical=state.made > 0)
-        except TimeoutError:
-            raise OutOfTime from None
+            optima = solve_bilinear(problem.bilinear.matrix, a, b, X, Y, typical=state.made > 0)
         except ValueError:  # HiGHS gave up, though the sets are known to be sound
             pair = [player.any_point() for player in problem.players]
             return Attempts(1), Step.of(pair, stop=Status.PRECISION_LIMIT if state.made else None)
-        deadline, problem.deadline = problem.deadline, math.inf  # the answer is in hand, and checking it is quick
-        x, y = (
-            snapped(player.space, optimum.point, problem.device) for player, optimum in zip(problem.players, optima)
-        )
-        costs = [player.cost(other) for player, other in zip(problem.players, (y, x))]
-        responses = [linear_response(cost, optimum) for cost, optimum in zip(costs, optima)]
-        if gap_of(responses) > problem.eps:
-            responses = [response.merge(linear_response(cost)) for response, cost in zip(responses, costs)]
-        problem.deadline = deadline
+        with problem.until(problem.last_moment):  # the answer is in hand, and checking it is quick
+            x, y = (snapped(p.space, optimum.point, problem.device) for p, optimum in zip(problem.players, optima))
+            costs = [player.cost(other) for player, other in zip(problem.players, (y, x))]
+            responses = [linear_response(cost, optimum) for cost, optimum in zip(costs, optima)]
+            if gap_of(responses) > problem.eps:
+                with suppress(LinearProgramError):
+                    responses = [response.merge(linear_response(cost)) for response, cost in zip(responses, costs)]
         return Attempts(1), Step.of((x, y), responses, stop=Status.PRECISION_LIMIT if state.made else None)

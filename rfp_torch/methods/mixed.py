@@ -16,8 +16,9 @@ from samplers.geometry.convex_set import scatter
 from ..certificates.empirical import audit, audit_effort, found_response
 from ..games.bilinear_program import solve_matrix
 from ..games.problem import Cost, Problem
+from ..responses.jumps import on_lattice
 from ..responses.response import gap_of
-from ..responses.search import APART, DISTINCT, Effort, Minima, distances, distinct, joined, search
+from ..responses.search import APART, DISTINCT, Effort, Minima, at_jumps, distances, distinct, joined, search
 from ..results.status import Status
 from ..results.strategy import Strategy
 from .base import Method, Step, Warm
@@ -26,6 +27,8 @@ FIRST_POINTS, STEPS = 8, 24
 MOST_ADDED = 24  # to each support in a round
 PATIENCE = 6  # rounds that an unused point is kept
 AUDIT_BELOW = 0.5  # of eps: the audit will find more than a round's search did
+MOST_BARREN = 4
+SPACINGS, KEPT_GAIN = [2.0**-k for k in (*range(3, 12), 14, 18, 24)], 0.25
 LEAST_WEIGHT = 1e-9
 # If the payoff has moved by less than this share of its spread, the last audit's valleys still map it. They are then
 # descended again, and the fresh part of the audit is smaller, until it finds a valley that the map lacks.
@@ -42,6 +45,8 @@ class MixedState:
     best_gap: float = math.inf
     valleys: tuple[Tensor, ...] = ()  # each player's best local minima in the last audit
     familiar: bool = False
+    jumps: bool = False  # whether the payoff was seen to have any
+    barren: int = 0  # rounds in a row that could add no point
 
 
 @dataclass(frozen=True)
@@ -78,13 +83,20 @@ class Mixed(Method):
         close = max(AUDIT_BELOW * problem.eps, 100 * rounding)
         effort = Effort(self.chains, problem.dimension + 8, 1, STEPS) if state.explore else Effort(0, 0, 0, STEPS)
         costs = [player.cost(other) for player, other in zip(problem.players, (y, x))]
-        found = [search(cost, own.points, effort) for cost, own in zip(costs, (x, y))]
+        starts = [own.points for own in (x, y)]
+        if state.jumps:  # the supports are large, and descent has little to add to them
+            starts = [own[:: math.ceil(len(own) / FIRST_POINTS)] for own in starts]
+        found = [search(cost, own, effort) for cost, own in zip(costs, starts)]
+        if state.jumps or len(state.table) == FIRST_POINTS:
+            state, found = _with_jumps(state, costs, found)
         seen = gap_of([found_response(minima) for minima in found])
-        responses, settled = [], seen <= close
+        responses, settled = [], seen <= (0.9 * problem.eps if state.jumps else close)
         if settled:
-            rivals = [torch.cat([minima[0], support]) for minima, support in zip(found, state.supports)]
-            x, y = (_merged(*parts, close / 4) for parts in zip(costs, (x, y), rivals[::-1]))
-            found = self._audit(problem, state, (x, y), found, value)
+            if not state.jumps:
+                rivals = [torch.cat([minima[0], support]) for minima, support in zip(found, state.supports)]
+                x, y = (_merged(*parts, close / 4) for parts in zip(costs, (x, y), rivals[::-1]))
+                costs = [player.cost(other) for player, other in zip(problem.players, (y, x))]
+            state, found = _with_jumps(state, costs, self._audit(problem, state, (x, y), found, value))
             seen = gap_of([found_response(minima) for minima in found])
             # A search that stopped early has refuted the pair, but has not measured it.
             if seen < 2 * problem.eps or seen <= close:
@@ -97,10 +109,11 @@ class Mixed(Method):
             state = replace(state, valleys=valleys, familiar=familiar)
 
         kept, idle, added = [], [], []
-        for player, age, use, (points, values) in zip(problem.players, state.idle, used, found):
-            age = (age + 1) * ~use
-            kept.append(age <= PATIENCE)
-            added.append(points[values < player.sign * value - rounding][:MOST_ADDED])
+        for cost, age, use, (points, values) in zip(costs, state.idle, used, found):
+            age, level = (age + 1) * ~use, cost.player.sign * value - rounding
+            kept.append(age <= (10 * PATIENCE if state.jumps else PATIENCE))
+            better = points[values < level]
+            added.append(_across_jumps(cost, better, level) if state.jumps and len(better) else better[:MOST_ADDED])
             idle.append(torch.cat([age[kept[-1]], age.new_zeros(len(added[-1]))]))
         xs, ys = (support[keep] for support, keep in zip(state.supports, kept))
         table = state.table[kept[0]][:, kept[1]]
@@ -111,9 +124,11 @@ class Mixed(Method):
         if seen < state.best_gap:
             state = replace(state, best=(x, y), best_gap=seen)
         spread = float(state.table.max() - state.table.min())
-        stop = Status.PRECISION_LIMIT if settled and seen <= 100 * rounding + 1e-9 * spread else None
+        barren = 0 if any(map(len, added)) else state.barren + 1
+        exhausted = barren >= MOST_BARREN or (settled and seen <= 100 * rounding + 1e-9 * spread)
+        stop = Status.PRECISION_LIMIT if exhausted else None
         explore = not (state.explore or state.familiar)
-        state = replace(state, supports=(xs, ys), idle=tuple(idle), table=table, explore=explore)
+        state = replace(state, supports=(xs, ys), idle=tuple(idle), table=table, explore=explore, barren=barren)
         return state, Step(x, y, responses, stop)
 
     def _audit(
@@ -130,9 +145,41 @@ class Mixed(Method):
             results.append(joined(cost, (points, cost(points)), search(cost, known, effort, beaten)))
         return results
 
+    def resume(self, problem: Problem, state: MixedState) -> MixedState:
+        table = problem.table(*state.supports)
+        same = (table - state.table).abs().max() <= problem.function.error(table)
+        return state if same else replace(state, table=table, best=(), best_gap=math.inf, familiar=False)
+
     def finish(self, problem: Problem, state: MixedState, last: Step) -> Step:
         x, y = state.best or (last.x, last.y)
         return Step(x, y, audit(problem, x, y))
+
+
+def _with_jumps(state: MixedState, costs: list[Cost], found: list[Minima]) -> tuple[MixedState, list[Minima]]:
+    """Not thinned out, since two points on either side of a jump are as different as can be."""
+    extra = [at_jumps(cost, minima) for cost, minima in zip(costs, found)]
+    both = [(torch.cat([old[0], new[0]]), torch.cat([old[1], new[1]])) for old, new in zip(found, extra)]
+    ordered = [(points[values.argsort(stable=True)], values.sort().values) for points, values in both]
+    return replace(state, jumps=state.jumps or any(len(points) for points, _ in extra)), ordered
+
+
+def _across_jumps(cost: Cost, points: Tensor, level: float) -> Tensor:
+    """Replies on the coarsest lattice that keeps a fair share of their gain, and the best one on the finest.
+
+    The best replies lie hard by the opponent's points, and supports made of those alone crowd into clumps.
+    """
+    best = on_lattice(cost.player.space, points[:MOST_ADDED])
+    values = cost(best)
+    best, gain = best[values.argmin()][None], level - float(values.min())
+    if not gain > 0:
+        return best[:0]
+    for spacing in SPACINGS:
+        rounded = on_lattice(cost.player.space, points, spacing).unique(dim=0)
+        gains = level - cost(rounded)
+        if gains.max() > KEPT_GAIN * gain:
+            chosen = rounded[gains.argsort(descending=True)[: min(4 * MOST_ADDED, int((gains > 0).sum()))]]
+            return torch.cat([chosen, best]).unique(dim=0)
+    return best
 
 
 def _merged(cost: Cost, strategy: Strategy, rivals: Tensor, allowed: float) -> Strategy:

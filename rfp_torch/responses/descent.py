@@ -35,7 +35,7 @@ def _slide(cost: Cost, points: Tensor, steps: int, reach: float) -> tuple[Tensor
     assert space.extent is not None
     metric = metric_of(space)
     width = ((space.extent[1] - space.extent[0]) / metric).norm()
-    anchor, nudge = inward(cost, space.center[None]), 16 * cost.problem.function.roundoff
+    anchor, nudge = inward(cost, space.center[None]), cost.problem.function.nudge
 
     def size(moves: Tensor) -> Tensor:
         return (moves / metric).norm(dim=-1, keepdim=True).clamp_min(1e-100)
@@ -62,7 +62,7 @@ def _evolve(cost: Cost, points: Tensor, steps: int, reach: float) -> tuple[Tenso
     values = cost(points)
     shape = identity(points, dimension).expand(count, -1, -1) * (2 * reach)
     path, wall = points.new_zeros(2, count, dimension)
-    anchor, nudge = space.center, 16 * cost.problem.function.roundoff
+    anchor, nudge = space.center, cost.problem.function.nudge
     fade, learn = 2 / (dimension + 2), 2 / (dimension**2 + 6)
     for _ in range(steps):
         draw = normal(points, generator, count, dimension)
@@ -91,4 +91,4 @@ def inward(cost: Cost, points: Tensor) -> Tensor:
     A payoff may be undefined on the boundary, and autograd's slope can be wrong exactly on a kink.
     """
     targets = scatter(cost.player.space, len(points), cost.problem.generator)
-    return points.lerp(targets, 16 * cost.problem.function.roundoff)
+    return points.lerp(targets, cost.problem.function.nudge)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
+
+from samplers.densities.convexity import MARGIN
 
 from ..results.bounds import Bounds, Certificate
 
@@ -29,9 +31,14 @@ class Response:
         return self.value - self.bound
 
     def merge(self, other: Response) -> Response:
-        """The better point and the better bound of the two."""
-        low, tight = min(self, other, key=lambda r: r.value), max(other, self, key=lambda r: r.bound)
+        """The better point of the two, and the better bound that this point does not refute."""
+        low = min(self, other, key=lambda r: r.value)
+        standing = [r for r in (other, self) if r.certificate == Certificate.EMPIRICAL or not r.refuted_by(low.value)]
+        tight = max(standing, key=lambda r: r.bound, default=replace(low, bound=-math.inf))
         return Response(low.point, low.value, min(tight.bound, low.value), tight.certificate, tight.rounding)
+
+    def refuted_by(self, value: float) -> bool:
+        return value < self.bound - MARGIN * self.rounding - 1e-14 * abs(value)
 
 
 def best_of(points: Tensor, values: Tensor, certificate: Certificate = Certificate.PROVED) -> Response:

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from samplers.chains.annealing import MOST_COOLINGS, cool, particle_count
 from samplers.core.tensors import uniform
-from samplers.geometry.convex_set import dual_basis, reach, scatter, widths_of
+from samplers.geometry.convex_set import along_hull, reach, scatter, widths_of
 from samplers.kernels.hmc import HMC
 
 from ..games.problem import Cost
 from .descent import descend, inward, slides
+from .jumps import around_jumps, exact_points
 
 STAGES, COOLING = 3, 4.0  # β rises by this factor at each stage of the tempered chains
 SHORT_HMC = HMC(max_steps=3)  # the chains need only to find valleys, not to forget their start
@@ -55,6 +56,27 @@ def search(cost: Cost, known: Tensor, effort: Effort, enough: float = -math.inf)
     if effort.thorough and minima[1][0] >= enough and cost.player.space.dimension:
         minima = joined(cost, minima, _sharpened(cost, minima[0][:SHARPENED]))
     return minima
+
+
+def at_jumps(cost: Cost, minima: Minima) -> Minima:
+    """Points that only a jump makes good, best first; none for a continuous cost."""
+    space = cost.player.space
+    if not space.dimension:
+        return minima[0][:0], minima[1][:0]
+    sides, exact = around_jumps(cost, minima[0][0]), exact_points(cost, minima[0])
+    values = cost.attempt(exact)
+    if not len(sides):  # an exact point counts only if the cost just beside it is clearly higher
+        beside = cost(exact.lerp(scatter(space, len(exact), cost.problem.generator), 2 * cost.problem.function.nudge))
+        apart = values < beside - max(cost.problem.eps / 100, 100 * cost.noise(beside))
+        return exact[apart][values[apart].argsort()], values[apart].sort().values
+    points, values = torch.cat([sides, exact]), torch.cat([cost(sides), values])
+    order = values.argsort(stable=True)[: int(values.isfinite().sum())]
+    return points[order], values[order]
+
+
+def with_jumps(cost: Cost, minima: Minima) -> Minima:
+    points, values = at_jumps(cost, minima)
+    return joined(cost, minima, (points[:1], values[:1]))
 
 
 def _sharpened(cost: Cost, best: Tensor) -> Minima:
@@ -120,7 +142,7 @@ def _bred(cost: Cost, parents: Tensor, count: int) -> Tensor:
     first, second = parents[torch.randint(len(parents), (2, count), generator=generator, device=parents.device)]
     second = torch.where(uniform(first, generator, count, 1) < 0.6, second, scatter(space, count, generator))
     ways = torch.where(uniform(first, generator, *first.shape) < 0.5, first, second) - space.center
-    ways = ways @ dual_basis(space) @ space.basis
+    ways = along_hull(space, ways)
     return space.center + ways * (0.999 * reach(space, space.center.expand_as(ways), ways, 6).clamp_max(1))[:, None]
 
 

@@ -35,6 +35,7 @@ class Bounds:
     lower: float
     upper: float
     certificate: Certificate
+    notes: tuple[str, ...] = ()
 
     @property
     def gap(self) -> float:
@@ -42,7 +43,8 @@ class Bounds:
         return self.upper - self.lower
 
     def __str__(self) -> str:
-        return f"gap {self.gap:.3g} in [{self.lower:.10g}, {self.upper:.10g}] ({CAVEATS[self.certificate]})"
+        line = f"gap {self.gap:.3g} in [{self.lower:.10g}, {self.upper:.10g}] ({CAVEATS[self.certificate]})"
+        return "\nnote: ".join([line, *self.notes])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,23 @@
 """The end of a solve: the best pair, with the truest bounds that the time left allows."""
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from samplers.core.clock import OutOfTime
+from samplers.core.clock import OutOfTime, until
+from samplers.functions.batched import notes_of
+from samplers.functions.conventions import conventions
+from samplers.geometry.convex_set import member_of
 
 from ..certificates.certify import glance_at
 from ..certificates.empirical import audit
 from ..certificates.violations import NotConvexConcave
+from ..games.game import Game
 from ..games.problem import Problem
 from ..games.structured import Unstored
 from ..methods.base import Method, Step
+from ..methods.mixed import Mixed
 from ..responses.search import Effort
 from ..results.bounds import Certificate
 from ..results.plain import to_plain
@@ -21,45 +25,37 @@ from ..results.solution import Record, Solution
 from ..results.status import Status
 from ..results.strategy import pure, reshaped
 from .run import Answer, Run, unbounded
-from .verdict import answer_of, confirmed, refuted
+from .verdict import answer_of, at_best_seen, confirmed, refuted
 
-# A run that is out of time or interrupted gets this long, or a tenth of its time, to bound the pair that it has.
-GRACE_SECONDS = 0.5
 QUICK_SEARCH = Effort(chains=8, brood=0, generations=0, steps=12)
 
 
-def conclude(
-    problem: Problem, plan: list[Method], run: Run, status: Status, started: float, max_seconds: float
-) -> tuple[Run, Status, Answer]:
+def conclude(problem: Problem, plan: list[Method], run: Run, status: Status) -> tuple[Run, Status, Answer]:
     """The run is left as it was, so that it can resume, unless the payoff turns out not to be convex-concave."""
     if run.best and status == Status.CONVERGED:
-        return run, status, run.best
-    problem.deadline, method = math.inf, plan[run.stage]
+        single = len(run.best.x.weights) == len(run.best.y.weights) == 1
+        return run, status, run.best if single else at_best_seen(problem, run.best)
+    method = plan[run.stage]
     best = run.best or run.last or _first_answer(problem, method)
     if problem.distributed and status == Status.INTERRUPTED:  # the ranks were stopped at different places
         return run, status, best
-    if status in (Status.TIME_LIMIT, Status.INTERRUPTED) or max_seconds < math.inf:
-        now = time.perf_counter()
-        left = started + max_seconds if status != Status.INTERRUPTED else now
-        problem.deadline = max(left, now + max(GRACE_SECONDS, (now - started) / 10))
-    convex = method.assumes_convexity and not run.violation
-    with suppress(OutOfTime, KeyboardInterrupt):
-        try:
-            for step in _last_looks(problem, method, run, best, convex):
-                answer = answer_of(problem, method, step)
-                if not convex or answer.bounds.gap < best.bounds.gap:
-                    best = answer
-            if convex and best.bounds.gap < math.inf and not confirmed(problem, best):
-                best = replace(best, bounds=unbounded(problem, method))
-        except NotConvexConcave as caught:
-            run = replace(refuted(problem, plan, run, caught.violation), method=run.method)
-            status = Status.NOT_CONVEX_CONCAVE if len(plan) == 1 else status
-            return conclude(problem, plan, run, status, started, max_seconds)
-        if best.bounds.gap <= problem.eps and convex:
-            return run, Status.CONVERGED, best
+    convex, passed = method.assumes_convexity and not run.violation, False
+    try:
+        for step in _last_looks(problem, method, run, best, convex):
+            answer = answer_of(problem, method if convex else Mixed(), step)
+            if not convex or answer.bounds.gap < best.bounds.gap:
+                best = answer
+        passed = not convex or best.bounds.gap == math.inf or confirmed(problem, best)
+        best = best if passed else replace(best, bounds=unbounded(problem, method))
+    except NotConvexConcave as caught:
+        run = replace(refuted(problem, plan, run, caught.violation), method=run.method)
+        return conclude(problem, plan, run, Status.NOT_CONVEX_CONCAVE if len(plan) == 1 else status)
+    except (OutOfTime, KeyboardInterrupt):
+        pass
     if not convex:
         best = replace(best, bounds=replace(best.bounds, certificate=Certificate.EMPIRICAL))
-    return run, status, best
+    best = at_best_seen(problem, best)
+    return run, Status.CONVERGED if convex and passed and best.bounds.gap <= problem.eps else status, best
 
 
 def _last_looks(problem: Problem, method: Method, run: Run, best: Answer, convex: bool) -> Iterator[Step]:
@@ -79,15 +75,31 @@ def _last_looks(problem: Problem, method: Method, run: Run, best: Answer, convex
 def _first_answer(problem: Problem, method: Method) -> Answer:
     """Before any round has ended."""
     centers = [player.any_point() for player in problem.players]
-    value = float(problem.function.value_and_grad([center[None] for center in centers], [])[0])
+    with until(math.inf):
+        value = float(problem.function.value_and_grad([center[None] for center in centers], [])[0])
     return Answer(pure(centers[0]), pure(centers[1]), value, unbounded(problem, method))
+
+
+def unstarted(game: Game, method: str, seconds: float) -> Solution:
+    """Time ran out while the sets or the payoff were being made ready: any pair, with no bounds."""
+    x, y = (member_of(space)[None] for space in (game.X, game.Y))
+    value = math.nan
+    for way in conventions(game.payoff, [game.X.shape, game.Y.shape], x, live=True):
+        with suppress(Exception):  # a wrong guess can fail in any way
+            value = float(way([x, y]))
+            break
+    pair = reshaped(pure(x[0]), game.X.shape), reshaped(pure(y[0]), game.Y.shape)
+    note = "time ran out while the game was being made ready, so this pair is only a point of each set"
+    return Solution(
+        *pair, value, -math.inf, math.inf, Certificate.EMPIRICAL, Status.TIME_LIMIT, method, 1, seconds, notes=(note,)
+    )
 
 
 def to_solution(
     problem: Problem, run: Run, answer: Answer, status: Status, history: list[Record], seconds: float
 ) -> Solution:
     X, Y = problem.game.X, problem.game.Y
-    notes = []
+    notes = list(notes_of(problem.functions))
     if run.violation:
         turned = "; auto turned to mixed strategies" if run.method == "mixed" else ""
         notes.append(f"{run.violation}{turned}")

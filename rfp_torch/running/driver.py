@@ -10,6 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from samplers.core.clock import OutOfTime
+from samplers.functions.batched import revision_of
 
 from ..certificates.violations import NotConvexConcave
 from ..certificates.watch import probe
@@ -21,10 +22,20 @@ from ..results.status import Status
 from .concluding import conclude, to_solution
 from .resuming import begin
 from .run import Run, Settings, unbounded
-from .verdict import answer_of, confirmed, refuted
+from .verdict import answer_of, confirmed, disagree, refuted, renewed
 
 SAVE_SECONDS = 1.0  # between checkpoints, and never more than a tenth of the time
+# Rounds end at `max_seconds`. Bounding the last pair may take this share more, and any run gets LEAST_SECONDS in all.
+GRACE, LEAST_SECONDS = 0.07, 0.4
 ROUNDING_MARGIN = 3  # a gap within this many times its own rounding cannot be improved
+
+
+class Misled(Exception):
+    """A function has fallen back to a safer way of being called, so the run so far is void."""
+
+
+def last_moment(started: float, max_seconds: float) -> float:
+    return started + max((1 + GRACE) * max_seconds, LEAST_SECONDS)
 
 
 @dataclass
@@ -42,16 +53,19 @@ class Driver:
     earlier_seconds: float = 0.0
     warm: Warm | None = None
     next_save: float = 0.0
+    revision: int = 0
 
-    def solve(self, warm_start: Solution | None) -> Solution:
+    def solve(self, warm_start: Solution | None, resume: bool = True) -> Solution:
         problem = self.problem
-        start = begin(problem, self.plan, self.settings, warm_start, self.checkpoint)
+        problem.last_moment, self.revision = last_moment(self.started, self.max_seconds), revision_of(problem.functions)
+        start = begin(problem, self.plan, self.settings, warm_start, self.checkpoint if resume else None)
         self.run, self.warm, self.history, self.earlier_seconds = start.run, start.warm, [*start.history], start.seconds
         self.max_rounds = self.max_rounds and self.max_rounds + start.spared_rounds
-        problem.deadline = self.started + self.max_seconds
+        deadline = self.started + self.max_seconds
         hidden = True if not self._leads else None if self.progress is None else not self.progress
-        with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=hidden) as bar:
+        with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=hidden) as bar, problem.until(deadline):
             try:
+                self._renew()
                 while not (status := self._verdict()):
                     self._round()
                     record = self.history[-1]
@@ -67,12 +81,17 @@ class Driver:
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
             except Exception:
+                self._check_functions()
                 self._save_unfinished()
                 raise
         status = Status.CONVERGED if self._converged else status
-        run, status, answer = conclude(problem, self.plan, self.run, status, self.started, self.max_seconds)
+        if status == Status.INTERRUPTED:
+            now = time.perf_counter()
+            problem.last_moment = min(problem.last_moment, now + max(LEAST_SECONDS, GRACE * (now - self.started)))
+        with problem.until(problem.last_moment):
+            run, status, answer = conclude(problem, self.plan, self.run, status)
+        self._check_functions()
         self._adopt(run)
-        problem.deadline = math.inf
         return to_solution(problem, self.run, answer, status, self.history, self.seconds)
 
     @property
@@ -97,6 +116,28 @@ class Driver:
         patience = self._method.most_rounds if self.max_seconds == math.inf else math.inf
         return self.run.stop or (Status.ITERATION_LIMIT if len(self.history) >= (self.max_rounds or patience) else None)
 
+    def _check_functions(self) -> None:
+        if self.problem.agree(revision_of(self.problem.functions) != self.revision):
+            raise Misled
+
+    def _renew(self) -> None:
+        """No bound of a stored run counts until it has been worked out in this call."""
+        problem, run, method = self.problem, self.run, self._method
+        held = run.best or run.last
+        if not held:
+            return
+        self.run = replace(run, best=None, state=None, last=replace(held, bounds=unbounded(problem, method)))
+        try:
+            if run.seen and problem.alone:
+                problem.evaluate(*problem.alone.ordered(run.seen.point, (held.y, held.x)[problem.alone.index].points))
+            state, best = method.resume(problem, run.state), run.best and renewed(problem, method, run.best)
+            if best and best.bounds.gap <= problem.eps and not confirmed(problem, best):
+                best = None
+            last = run.last and replace(run.last, bounds=unbounded(problem, method))
+            self.run = replace(run, state=state, best=best, last=last, stop=run.stop if best is run.best else None)
+        except NotConvexConcave as caught:
+            self._adopt(refuted(problem, self.plan, self.run, caught.violation))
+
     def _round(self) -> None:
         problem, run, method, step = self.problem, self.run, self._method, None
         try:
@@ -108,16 +149,18 @@ class Driver:
                 own = self.warm and isinstance(self.warm.state, method.State)
                 state = method.init(problem, self.warm and replace(self.warm, state=self.warm.state if own else None))
             state, step = method.step(problem, state)
-            run = self._take(replace(run, state=state), step)
+            with problem.until(problem.last_moment):  # a round that has ended is worth weighing
+                run = self._take(replace(run, state=state), step)
         except NotConvexConcave as caught:
             run = refuted(problem, self.plan, run, caught.violation)
+        self._check_functions()
         bounds = run.best.bounds if run.best else unbounded(problem, method)
         details = (step.beta, step.acceptance) if step else ()
         record = Record(
             len(self.history) + 1, method.name, self.seconds, problem.evaluations, bounds.lower, bounds.upper, *details
         )
         run = replace(run, random=problem.generator.get_state(), evaluations=problem.evaluations, looks=problem.looks)
-        self._adopt(run)
+        self._adopt(replace(run, seen=problem.seen))
         self.history.append(record)
 
     def _adopt(self, run: Run) -> None:
@@ -130,7 +173,9 @@ class Driver:
         problem, stop = self.problem, step.stop
         answer = answer_of(problem, self._method, step)
         best = run.best
-        if answer.bounds.gap <= problem.eps and not confirmed(problem, answer):
+        if (best and disagree(problem, best, answer)) or (
+            answer.bounds.gap <= problem.eps and not confirmed(problem, answer)
+        ):
             answer, best = replace(answer, bounds=unbounded(problem, self._method)), None
         if answer.bounds.gap < (best.bounds.gap if best else math.inf):
             best = answer

@@ -7,26 +7,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samplers.geometry.convex_set import ConvexSet, dual_basis, reach, widths_of
+from samplers.geometry.convex_set import ConvexSet, along_hull, reach, widths_of
 
 from ..games.problem import Problem
 from ..games.structured import Unstored
 
-RAYS = 16
+SCHEME = 2
+RAYS, MOST_NUMBERS = 16, 2**21
 
 
 @dataclass(frozen=True)
 class Fingerprint:
     outlines: tuple[Tensor, ...]
     values: Tensor
+    scheme: int = 1  # a later release may draw the same set's outline from another centre
 
     def same_sets(self, other: "Fingerprint") -> bool:
-        return all(_close(mine, theirs, 1e-9) for mine, theirs in zip(self.outlines, other.outlines))
+        return all(_alike(mine, theirs) for mine, theirs in zip(self.outlines, other.outlines))
 
     def same_game(self, other: "Fingerprint", problem: Problem) -> bool:
         return self.same_sets(other) and _close(
             self.values, other.values, 1e-12, 8 * problem.function.error(self.values)
         )
+
+
+def _alike(a: Tensor, b: Tensor) -> bool:
+    """Each coordinate is held to its own size, so that a wide one cannot hide a change in a narrow one."""
+    sizes = a.abs().amax(0) if a.ndim == 2 else a.abs()
+    return a.shape == b.shape and bool(((a - b.to(a)).abs() <= 1e-9 * sizes).all())
 
 
 def _close(a: Tensor, b: Tensor, relative: float, absolute: float = 0.0) -> bool:
@@ -43,23 +51,24 @@ def fingerprint(problem: Problem) -> Fingerprint:
     function, spaces, device = problem.function, [player.space for player in problem.players], problem.device
     if isinstance(function, Unstored):
         lines = [function.line(1 - at, space.size * k // 5)[:1000] for at, space in enumerate(spaces) for k in range(5)]
-        return Fingerprint(tuple(space.center[:1] for space in spaces), torch.cat(lines))
+        return Fingerprint(tuple(space.center[:1] for space in spaces), torch.cat(lines), SCHEME)
     if problem.bilinear:  # it can be evaluated anywhere, and its sets may be too large to walk
         outlines = [_sketch(space, device) for space in spaces]
         points = [_pattern(4, space.size, device, name) for space, name in zip(spaces, "xy")]
     else:
-        outlines = [_boundary(space, name) for space, name in zip(spaces, "xy")]
-        shares = (_pattern(RAYS, 1, device) + 1) / 2.1
+        rays = min(RAYS, max(MOST_NUMBERS // sum(space.size for space in spaces), 1))
+        outlines = [_boundary(space, name, rays) for space, name in zip(spaces, "xy")]
+        shares = (_pattern(rays, 1, device) + 1) / 2.1
         points = [space.center.lerp(edge, shares) for space, edge in zip(spaces, outlines)]
-    return Fingerprint(tuple(outlines), function.value_and_grad(points, [])[0])
+    return Fingerprint(tuple(outlines), function.value_and_grad(points, [])[0], SCHEME)
 
 
-def _boundary(space: ConvexSet, salt: str) -> Tensor:
+def _boundary(space: ConvexSet, salt: str, rays: int = RAYS) -> Tensor:
     if not space.dimension:
-        return space.center.expand(RAYS, -1)
+        return space.center.expand(rays, -1)
     # Projected onto the hull from the user's coordinates, so that the choice of basis does not matter.
-    ways = (_pattern(RAYS, space.size, space.center.device, salt) * widths_of(space)) @ dual_basis(space) @ space.basis
-    return space.center + ways * reach(space, space.center.expand(RAYS, -1), ways, 16)[:, None]
+    ways = along_hull(space, _pattern(rays, space.size, space.center.device, salt) * widths_of(space))
+    return space.center + ways * reach(space, space.center.expand(rays, -1), ways, 16)[:, None]
 
 
 def _sketch(space: ConvexSet, device: torch.device) -> Tensor:

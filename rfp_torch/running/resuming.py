@@ -1,9 +1,12 @@
 """Where a solve starts: afresh, from an earlier answer, or in the middle of a stored run."""
 
+import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
+
+import torch
 
 from samplers.geometry.convex_set import is_near
 
@@ -13,7 +16,7 @@ from ..methods.base import Method, Warm
 from ..results.plain import from_plain
 from ..results.solution import Record, Solution, load, run_tree
 from ..results.strategy import Strategy
-from .fingerprint import fingerprint
+from .fingerprint import SCHEME, fingerprint
 from .run import Run, Settings
 
 
@@ -41,7 +44,7 @@ def begin(
         return Start(fresh)
     old = _stored_run(earlier, plan, problem)
     same = old is not None and old.game.same_game(fresh.game, problem)
-    if saved and not same:
+    if saved and not same and not (old and _from_earlier_release(old, saved, problem)):
         raise FormatError(
             f"{checkpoint} is the checkpoint of another game: the payoff or the sets differ. It was left as "
             "it was; give another path, and warm_start=rfp.load(path) to start from it"
@@ -58,6 +61,22 @@ def begin(
         if plan[stage].assumes_convexity:
             fresh = replace(fresh, stage=stage, method=old.method)
     return Start(fresh, warm)
+
+
+def _from_earlier_release(old: Run, saved: Solution, problem: Problem) -> bool:
+    """Its outlines cannot be drawn again, so the game is known by what it holds: that serves as a warm start."""
+    spaces, strategies = [player.space for player in problem.players], (saved.x_strategy, saved.y_strategy)
+    if old.game.scheme == SCHEME or any(own.points.shape[1:] != space.shape for own, space in zip(strategies, spaces)):
+        return False
+    pair = [
+        Strategy(own.points.reshape(len(own.weights), -1).to(problem.device), own.weights.to(problem.device))
+        for own in strategies
+    ]
+    outlines = [(space, edge) for space, edge in zip(spaces, old.game.outlines) if edge.ndim == 2]
+    held = [*outlines, *zip(spaces, (own.points for own in pair))]
+    if not all(is_near(space, points, 1e-6).all() for space, points in held):
+        return False
+    return math.isclose(problem.expected(*pair), saved.value, rel_tol=1e-9, abs_tol=1e-12)
 
 
 def _can_go_on(old: Run, plan: list[Method], settings: Settings) -> bool:
@@ -93,8 +112,9 @@ def _strategies(solution: Solution, problem: Problem, state: Any) -> Warm | None
                 f"warm_start has points of shape {shape}, but {name} has {player.space.shape}; leave it out"
             )
         points = strategy.points.reshape(len(strategy.weights), -1).to(problem.device)
-        # Strictly inside, unless the payoff can be evaluated anywhere.
-        if not (is_near(player.space, points, 1e-12) & (bool(problem.bilinear) or player.space.inside(points))).all():
+        if not is_near(player.space, points, 1e-12).all():
             return None
+        if not problem.bilinear:  # strictly inside, unless the payoff can be evaluated anywhere
+            points = torch.where(player.space.inside(points)[:, None], points, points.lerp(player.space.center, 1e-11))
         flat.append(Strategy(points, strategy.weights.to(problem.device)))
     return Warm(flat[0], flat[1], state)

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..certificates.planes import provable
-from ..games.problem import Problem
+from ..games.problem import Problem, Seen
 from ..methods.base import Method
 from ..results.bounds import Bounds, Certificate, Violation
 from ..results.status import Status
@@ -49,6 +49,7 @@ class Run:
     violation: Violation | None = None
     evaluations: int = 0
     looks: int = 0
+    seen: Seen | None = None
     stop: Status | None = None  # set when the method itself can do no more
 
 

@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from pyro.infer.mcmc.util import initialize_model
+from scipy.optimize import least_squares
 from torch import Tensor
-from torch.distributions import biject_to
-from torch.distributions.transforms import identity_transform
 
 from ..chains.ensemble import Ensemble, Sampler
 from ..core.tensors import make_generator, own_autograd
 from ..densities.energy import Energy
 from ..densities.potentials import first_frame
-from ..geometry.convex_set import ConvexSet, check_set
+from ..geometry.convex_set import ConvexSet, check_set, widths_of
 from ..kernels import check_kernel
 from ..kernels.base import Kernel
 from ..sets.product import Product
+from .pyro_model import Model, Sites
 
 FIRST_WINDOW = 25  # warm-up draws before the first fit of the frame; each later window is twice as long
 FIRST_TRIES = 200
@@ -48,32 +48,41 @@ class PyroKernel(MCMCKernel):
             raise ValueError("give either a model or a potential_fn")
         check_kernel(kernel)
         self.model, self.potential_fn, self._kernel = model, potential_fn, kernel
+        # Draws leave in the sites' own coordinates, since parallel chains cannot hand their transforms back.
         self.transforms: dict[str, Any] = {}
         self._sets = {name: check_set(f"sets[{name!r}]", space) for name, space in (sets or {}).items()}
-        self._supports: dict[str, Any] = {}
-        self._initial: dict[str, Tensor] | None = None
+        self.cleanup()
+
+    def cleanup(self) -> None:
+        """Called after each chain, so that the next one traces the model afresh and has a start of its own."""
+        self._given: Sites | None = None
+        self._initial: Sites | None = None
+        self._model: Model | None = None
 
     @property
     def initial_params(self) -> dict[str, Tensor] | None:
-        """Where the chain starts. A restricted site starts within its set."""
-        return self._initial
+        """Where the chain starts. Give a free site unconstrained, as for Pyro's NUTS, and a restricted one as is."""
+        return self._initial or self._given
 
     @initial_params.setter
     def initial_params(self, params: dict[str, Tensor]) -> None:
-        self._initial = params
+        self._given, self._initial = params, None
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         """Called by `MCMC.run`."""
-        params = self._trace(args, kwargs) if self.model else dict(self._initial or {})
+        self._model = Model(self.model, args, kwargs, self._sets) if self.model else None
+        given = self._given or {}
+        params = {**(self._model.start if self._model else {}), **given}
         for name, space in self._sets.items():
             if name in params and params[name].shape != space.shape:
                 raise ValueError(f"site {name!r} has shape {tuple(params[name].shape)}, but its set has {space.shape}")
             params[name] = space.center.reshape(space.shape).to(params.get(name, space.center))
         if not params:
             raise ValueError("no latent site is known; give `sets`, or `initial_params` to MCMC")
-        self._initial, self._names = params, sorted(params)
+        self._like, self._names = params, sorted(params)
         device = params[self._names[0]].device
-        self._space = Product(*(self._sets.get(name) or _Reals(params[name]) for name in self._names)).to(device)
+        self._parts = [(self._sets.get(name) or _Reals(params[name])).to(device) for name in self._names]
+        self._space = Product(*self._parts)
         self._energy = _Joint(self._evaluate)
         self._sampler = Sampler.choose(self._kernel, self._space, self._energy, exact=True)
         dimension = self._space.dimension
@@ -81,18 +90,28 @@ class PyroKernel(MCMCKernel):
         self._ensemble = Ensemble(frame.origin.new_zeros(1, dimension), frame, tuning, beta=1.0)
         # Pyro users seed the global generator, so ours starts from it.
         self._generator = make_generator(int(torch.randint(2**62, (), device="cpu")), device)
-        self._ensemble = replace(self._ensemble, position=self._first_position())
+        self._ensemble = replace(self._ensemble, position=self._first_position(given))
         self._warmup, self._count, self._window = warmup_steps, 0, FIRST_WINDOW
         self._pool: list[Tensor] = []
+        self._divergences: list[int] = []
+        self._accepted, self._initial = 0.0, self._draw()
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         """One draw. The chain keeps its own position, as Pyro's kernels do."""
         self._count += 1
         adapting = self._count <= self._warmup
         with own_autograd():
-            rate = (len(self._pool) + 4) ** -0.5 if adapting else 0.0
-            ensemble = self._sampler.advance(self._ensemble, self._energy, self._generator, rate=rate)
-            if adapting:
+            potential, tuning = self._sampler.potential(self._ensemble, self._energy), self._ensemble.tuning
+            if self._count <= self._warmup + 1:  # the frame may have changed
+                self._state = self._sampler.kernel.init(self._ensemble.position, potential)
+            self._state, info = self._sampler.step(self._state, potential, tuning, self._generator)
+            ensemble = replace(self._ensemble, position=self._state.position, acceptance=float(info.acceptance))
+            if not adapting:
+                self._accepted += ensemble.acceptance
+                self._divergences += [self._count - self._warmup - 1] * bool(info.divergent)
+            else:
+                tuning = self._sampler.kernel.adapt(tuning, info, (len(self._pool) + 4) ** -0.5)
+                ensemble = replace(ensemble, tuning=tuning)
                 # One chain says too little about the budget to lower it.
                 depth = max(ensemble.tuning.depth, self._ensemble.tuning.depth - (self._count % FIRST_WINDOW == 0))
                 ensemble = replace(ensemble, tuning=replace(ensemble.tuning, depth=depth))
@@ -102,47 +121,59 @@ class PyroKernel(MCMCKernel):
                 if (pool.std(0) > 0).all():
                     ensemble = self._sampler.refit(ensemble, pool)
             self._ensemble = ensemble
-            return self._unpack(self._sampler.points(ensemble)[0])
+            return self._draw()
+
+    def diagnostics(self) -> dict[str, Any]:
+        """As Pyro's kernels give them, which is what ArviZ reads."""
+        kept = max(self._count - self._warmup, 1)
+        return {"divergences": self._divergences, "acceptance rate": self._accepted / kept}
 
     def logging(self) -> dict[str, str]:
         """What Pyro's progress bar shows."""
         return {"step size": f"{self._ensemble.tuning.step:.2e}", "acc. prob": f"{self._ensemble.acceptance:.3f}"}
 
-    def _first_position(self) -> Tensor:
-        """The centre, unless a prior rules it out."""
+    def _first_position(self, given: Sites) -> Tensor:
+        """Restricted sites start where they were asked to, or else at random, so that chains start apart."""
         with own_autograd():
             potential = self._sampler.potential(self._ensemble, self._energy)
-            others = self._sampler.scatter(FIRST_TRIES, self._generator).position
-            for position in torch.cat([self._ensemble.position, others]).split(1):
+            tries = self._sampler.scatter(FIRST_TRIES, self._generator).position
+            origin, start = self._ensemble.position, 0
+            for name, part in zip(self._names, self._parts):
+                own = slice(start, start := start + part.dimension)
+                if name not in self._sets:
+                    tries[: FIRST_TRIES // 2, own] = 0  # where Pyro, or the user, put it
+                elif name in given and part.contains(given[name]):
+                    tries[: FIRST_TRIES // 2, own] = _position_of(part, given[name].to(origin), self._sampler.form)
+            for position in torch.cat([tries, origin]).split(1):
                 if potential.value(position).isfinite():
                     return position
         raise ValueError("the density is zero wherever it was tried; make each set overlap its site's prior")
 
-    def _trace(self, args: Any, kwargs: Any) -> dict[str, Tensor]:
-        found, _, _, trace = initialize_model(self.model, args, kwargs)
-        unknown = set(self._sets) - set(found)
-        if unknown:
-            raise ValueError(f"the model has no latent site {sorted(unknown)[0]!r}; it has {', '.join(found)}")
-        # A restricted site stays in its own coordinates; the others go to R^n, as under Pyro's kernels.
-        self.transforms = {
-            name: identity_transform if name in self._sets else biject_to(trace.nodes[name]["fn"].support).inv
-            for name in found
-        }
-        self._supports = {name: trace.nodes[name]["fn"].support for name in self._sets}
-        start = {name: trace.nodes[name]["value"].detach() if name in self._sets else found[name] for name in found}
-        _, self.potential_fn, _, _ = initialize_model(self.model, args, kwargs, self.transforms, initial_params=start)
-        return {**start, **(self._initial or {})}
+    def _unpack(self, point: Tensor) -> Sites:
+        return {name: part.to(self._like[name]) for name, part in zip(self._names, self._space.split(point))}
 
-    def _unpack(self, point: Tensor) -> dict[str, Tensor]:
-        assert self._initial is not None
-        return {name: part.to(self._initial[name]) for name, part in zip(self._names, self._space.split(point))}
+    def _draw(self) -> Sites:
+        with own_autograd():
+            free = self._unpack(self._sampler.points(self._ensemble)[0])
+            return self._model.constrained(free)[0] if self._model else free
 
     def _evaluate(self, point: Tensor) -> Tensor:
-        assert self.potential_fn is not None
-        params = self._unpack(point)
-        if not all(support.check(params[name]).all() for name, support in self._supports.items()):
-            return point.new_full((), torch.inf)
-        return self.potential_fn(params).to(point).reshape(())
+        potential = self._model or self.potential_fn
+        assert potential is not None
+        return potential(self._unpack(point)).to(point).reshape(())
+
+
+def _position_of(space: ConvexSet, point: Tensor, form: str) -> Tensor:
+    point = point.reshape(1, -1).lerp(space.center, 1e-9)
+    if form != "bijection":
+        return first_frame(space, form).lower(point)[0]
+
+    def miss(free: np.ndarray) -> np.ndarray:
+        return (
+            ((space.bijection(torch.from_numpy(free).to(point)[None])[0] - point) / widths_of(space))[0].cpu().numpy()
+        )
+
+    return torch.from_numpy(least_squares(miss, np.zeros(space.dimension)).x).to(point)
 
 
 class _Joint(Energy):

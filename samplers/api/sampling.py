@@ -3,11 +3,11 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from tqdm import tqdm
 
 from ..chains.warm_up import warm_up
@@ -15,8 +15,9 @@ from ..core.errors import SamplingWarning, check_count
 from ..core.tensors import as_device, make_generator, own_autograd
 from ..densities.energy import Energy, FunctionEnergy
 from ..densities.potentials import FORMS, Potential, first_frame
+from ..functions.batched import notes_of, revision_of
 from ..functions.conventions import home_device
-from ..geometry.convex_set import ConvexSet, check_set
+from ..geometry.convex_set import ConvexSet, check_set, functions_of
 from ..kernels.base import Kernel
 from ..reports.diagnostics import diagnose
 from ..reports.samples import Samples, troubles
@@ -56,36 +57,13 @@ def sample(
         space, target = _prepare(energy, space, where, dtype)
         if chains * draws * space.size > MOST_NUMBERS:
             raise ValueError(f"{chains:,} chains of {draws:,} draws would not fit in memory; ask for fewer")
-        sampler, ensemble = warm_up(kernel, space, target, chains, generator)
-        bar.set_description(sampler.kernel.name)
-        warm = _now(where)
-        potential = _Counted(target, space, sampler.form, ensemble.frame)
-        points = space.center.expand(chains, draws, -1).clone()
-        divergent = torch.zeros_like(points[:, :, 0], dtype=torch.bool)
-        accepted = points.new_full((chains,), 0.0 if space.dimension else draws)
-        state = sampler.kernel.init(ensemble.position, potential)
-        for draw in range(draws if space.dimension else 0):
-            state, info = sampler.step(state, potential, ensemble.tuning, generator)
-            points[:, draw, : space.dimension] = state.position
-            accepted += info.acceptance
-            if info.divergent is not None:
-                divergent[:, draw] = info.divergent
-            bar.update()
-        for block in points.split(max(1, BLOCK // (chains * space.size)), 1) if space.dimension else ():
-            block.copy_(potential.points(block[..., : space.dimension].flatten(0, 1)).reshape(block.shape))
-        ended = _now(where)
-        ess, r_hat = diagnose(points)
-    result = Samples(
-        points=points.reshape(chains, draws, *space.shape),
-        ess=ess.reshape(space.shape),
-        r_hat=r_hat.reshape(space.shape),
-        divergent=divergent,
-        acceptance=float(accepted.mean()) / draws,
-        kernel=sampler.kernel.name,
-        evaluations=sum(potential.counts),
-        seconds=ended - warm,
-        warmup_seconds=warm - started,
-    )
+        functions = [*functions_of(space), *([target.function] if isinstance(target, FunctionEnergy) else [])]
+        revision = None
+        while revision != revision_of(functions):  # a function that fell back had given wrong values before
+            revision = revision_of(functions)
+            bar.reset()
+            result = _draw(kernel, space, target, (chains, draws), generator, bar, started)
+    result = replace(result, notes=notes_of(functions))
     for trouble in troubles(result, movable=space.dimension > 0):
         warnings.warn(trouble, SamplingWarning, stacklevel=2)
     return result
@@ -109,6 +87,48 @@ def potential(energy: Callable[..., Any] | None, space: ConvexSet, *, form: str 
     if form not in offered:
         raise ValueError(f"{space!r} has no {form!r} form; choose from {', '.join(offered)}")
     return Potential(target, space, form, first_frame(space, form))
+
+
+def _draw(
+    kernel: str | Kernel,
+    space: ConvexSet,
+    target: Energy,
+    size: tuple[int, int],
+    generator: Generator,
+    bar: tqdm,
+    started: float,
+) -> Samples:
+    (chains, draws), where = size, generator.device
+    sampler, ensemble = warm_up(kernel, space, target, chains, generator)
+    bar.set_description(sampler.kernel.name)
+    warm = _now(where)
+    potential = _Counted(target, space, sampler.form, ensemble.frame)
+    points = space.center.expand(chains, draws, -1).clone()
+    divergent = torch.zeros_like(points[:, :, 0], dtype=torch.bool)
+    accepted = points.new_full((chains,), 0.0 if space.dimension else draws)
+    state = sampler.kernel.init(ensemble.position, potential)
+    for draw in range(draws if space.dimension else 0):
+        state, info = sampler.step(state, potential, ensemble.tuning, generator)
+        points[:, draw, : space.dimension] = state.position
+        accepted += info.acceptance
+        if info.divergent is not None:
+            divergent[:, draw] = info.divergent
+        bar.update()
+    for block in points.split(max(1, BLOCK // (chains * space.size)), 1) if space.dimension else ():
+        block.copy_(potential.points(block[..., : space.dimension].flatten(0, 1)).reshape(block.shape))
+    ended = _now(where)
+    ess, r_hat = diagnose(points)
+    return Samples(
+        points=points.reshape(chains, draws, *space.shape),
+        ess=ess.reshape(space.shape),
+        r_hat=r_hat.reshape(space.shape),
+        divergent=divergent,
+        acceptance=float(accepted.mean()) / draws,
+        kernel=sampler.kernel.name,
+        evaluations=sum(potential.counts),
+        seconds=ended - warm,
+        warmup_seconds=warm - started,
+    )
 
 
 def _prepare(

@@ -23,6 +23,7 @@ MEMORY, FORGOTTEN = 0.5, 0.2
 LEAST_VIRIAL = 0.9
 # Copies of a stuck particle multiply at each resampling, so past this share of them the step is tuned for them alone.
 MOST_UNMOVED = 0.25
+SINKING = 0.5  # standard errors by which the mean potential may fall in the last step
 MANY_DIMENSIONS = 12
 MOST_STEPS = 40
 ROUNDING_ROUNDS = 60
@@ -121,6 +122,7 @@ class Sampler:
         potential, tuning = self.potential(ensemble, energy), ensemble.tuning
         state = first = self.kernel.init(ensemble.position, potential)
         for _ in range(MOST_STEPS + (0 if self.kernel.uses_gradient else 2 * self.space.dimension)):
+            before = state.value
             state, info = self.step(state, potential, tuning, generator)
             kept = float(correlation(first.position, state.position).mean())
             if not self.kernel.uses_gradient and self.space.dimension > MANY_DIMENSIONS:
@@ -132,9 +134,16 @@ class Sampler:
                 continue
             tuning = self.kernel.adapt(tuning, info)
             # Steep kinks act as walls that few particles touch, and hold the guard low however well they have mixed.
-            if kept < memory and (kept < FORGOTTEN or self._balanced(state)):
+            if kept < memory and (kept < FORGOTTEN or self._balanced(state)) and not self._sinking(before, state):
                 break
         return replace(ensemble, position=state.position, tuning=tuning, acceptance=float(info.acceptance.mean()))
+
+    def _sinking(self, before: Tensor, state: State) -> bool:
+        """With no gradient to show a lag: particles can forget their start and still be on their way down."""
+        if self.kernel.uses_gradient:
+            return False
+        fall = (before - state.value).nan_to_num(0, 0, 0)
+        return bool(fall.mean() > SINKING * fall.std() / math.sqrt(len(fall)))
 
     def _balanced(self, state: State) -> bool:
         if state.gradient is None or self.form == "indicator":  # walls add a term that the gradient does not show

@@ -1,7 +1,8 @@
 """Tensor helpers. Each names its device, dtype and generator, so that no global default leaks in."""
 
+import random
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,18 @@ def as_tensor(name: str, values: Any, *, finite: bool = True) -> Tensor:
     if result.isnan().any() or (finite and result.isinf().any()):
         raise ValueError(f"{name} holds NaN or an infinity; give finite numbers")
     return result
+
+
+def precision_of(*given: Any) -> float:
+    """The relative spacing of the coarsest floating-point numbers that these arrays or tensors hold."""
+    spacings = {"float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
+    parts = [part for item in given for part in (item[:2] if type(item) in (list, tuple) else [item])]
+    names = (str(getattr(part, "dtype", "")).removeprefix("torch.") for part in parts)
+    return max([2.0**-52, *(spacings.get(name, 0.0) for name in names)])
+
+
+def needing_grad(*given: Any) -> tuple[Tensor, ...]:
+    return tuple(item for item in given if isinstance(item, Tensor) and item.requires_grad)
 
 
 def unwrapped(value: Any) -> Any:
@@ -76,21 +89,26 @@ def show(point: Tensor) -> str:
 
 @contextmanager
 def own_autograd() -> Iterator[None]:
-    """Undo a caller's `no_grad` or `inference_mode`; graphs are then built only where we ask for them."""
-    with torch.inference_mode(False), torch.no_grad():
+    """Undo a caller's `no_grad`, `inference_mode` or `autocast`; graphs are then built only where we ask for them."""
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
         yield
 
 
 @contextmanager
 def borrowed_rng(device: torch.device, seed: int | None = None) -> Iterator[None]:
     """Let code that draws from the global generators run, then put them back as they were."""
-    numpy_state = np.random.get_state()
+    numpy_state, python_state = np.random.get_state(), random.getstate()
     with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         if seed is not None:
             torch.default_generator.manual_seed(seed)
+            np.random.seed(seed % 2**32)
+            random.seed(seed)
             if device.type == "cuda":
                 torch.cuda.default_generators[device.index or 0].manual_seed(seed)
         try:
             yield
         finally:
             np.random.set_state(numpy_state)
+            random.setstate(python_state)

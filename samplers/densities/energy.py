@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.tensors import make_generator
 from ..functions.batched import PROBE_POINTS, Batched
 from ..geometry.convex_set import ConvexSet, scatter
+from .slopes import check_slopes
 
 
 class Energy:
@@ -52,6 +53,8 @@ class FunctionEnergy(Energy):
     def adapt(cls, function: Callable[..., Any], space: ConvexSet, role: str, **options: Any) -> FunctionEnergy:
         points = scatter(space, PROBE_POINTS, make_generator(0, space.center.device))
         batched = Batched(function, [points], [space.shape], role, **options)
+        for point in points[:2]:
+            check_slopes(batched, [space], [point])
         values, between = batched(points), batched(points.lerp(points.roll(1, 0), 0.3))
         bend = (between - values.lerp(values.roll(1), 0.3)).abs().max()
         return cls(batched, affine=bool(bend <= 10 * batched.error(values)))

@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.clock import tick
 from ..core.errors import PayoffError
 from .promotion import Promotion
+from .watching import Watch
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Convention:
         return values.reshape(count).to(args[0].device, args[0].dtype)
 
     def _apply(self, *args: Tensor) -> Tensor:
+        tick()
         if self.arrays == "numpy":
             result = self.function(*(arg.detach().numpy() for arg in args))
         else:
@@ -64,6 +67,14 @@ class Convention:
         if result.is_complex():
             raise PayoffError("it returned a complex number, and must return a real one")
         return result
+
+    def watched(self, args: Sequence[Tensor]) -> Watch:
+        """What the function does with the first row."""
+        shaped = [arg[:1].to(self.device, copy=True).reshape(shape) for arg, shape in zip(args, self.shapes)]
+        shaped = [arg[None] if self.batching == "loop_of_batches" else arg for arg in shaped]
+        with Watch(*shaped) as watch:
+            self._apply(*(arg.float() if self.arrays == "float32" else arg for arg in shaped))
+        return watch
 
     def faster(self) -> Iterator["Convention"]:
         """The batchings that may beat a loop, fastest first."""

@@ -32,5 +32,6 @@ def _has_float64(value: Any) -> bool:
 
 def _widen(value: Any) -> Any:
     if isinstance(value, Tensor):
-        return value.double() if value.dtype in NARROW else value
+        # Autograd refuses to keep a tensor that was made under `inference_mode`, but takes its copy.
+        return value.double() if value.dtype in NARROW else value.clone() if value.is_inference() else value
     return type(value)(map(_widen, value)) if type(value) in (list, tuple) else value

@@ -12,7 +12,9 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softplus
 
-from ..core.tensors import as_tensor, identity, normal, uniform
+from ..core.gradients import refusing_gradient
+from ..core.tensors import as_tensor, identity, needing_grad, normal, precision_of, uniform
+from ..functions.batched import Batched
 from .linear import LinearSystem
 
 # `contains` forgives this share of the set's width, and a few roundings of the input's own dtype.
@@ -37,6 +39,8 @@ class ConvexSet:
     shape: tuple[int, ...]
     facets: int  # of the barrier φ: ∇φ(p)·(z − p) ≤ facets for all p and z in the set
     creased = False  # its bijection has kinks, so a kernel that can reflect off its faces should
+
+    _sources: tuple[Any, ...] = ()  # the user's own tensors, through which `value` may differentiate
 
     def __init__(self, interior_point: Any) -> None:
         point = as_tensor("interior_point", interior_point)
@@ -74,12 +78,11 @@ class ConvexSet:
 
     def contains(self, points: Any) -> Tensor:
         """Whether a point, or each of a batch (… × shape), is in the set, boundary and rounding included."""
-        rounding = 2**-23 if str(getattr(points, "dtype", "")).endswith("float32") else 2**-52
         given = as_tensor("points", points, finite=False).to(self.center if "center" in vars(self) else "cpu")
         batch = given.shape[: max(given.ndim - len(self.shape), 0)]
         if given.shape != batch + self.shape:
             raise ValueError(f"points of {self!r} have shape {self.shape}, not {tuple(given.shape)}")
-        tolerance = max(TOLERANCE, ROUNDINGS * rounding)
+        tolerance = max(TOLERANCE, ROUNDINGS * precision_of(points))
         return self._near(given.reshape(-1, self.size), tolerance).reshape(batch)
 
     def can(self, ability: str) -> bool:
@@ -88,20 +91,21 @@ class ConvexSet:
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Self:
         """The set with its tensors on a device and in a dtype."""
-        if device.type == "cpu" and dtype == torch.float64:
+        if device.type != "cpu" or dtype != torch.float64:
+            for name in LAZY:
+                getattr(self, name, None)
+        elif not self._made_in_inference:
             return self
-        for name in LAZY:
-            getattr(self, name, None)
 
         def moved(value: Any) -> Any:
             if isinstance(value, Tensor):
-                return value.to(device, dtype if value.is_floating_point() else value.dtype)
+                return value.to(device, dtype if value.is_floating_point() else value.dtype, copy=value.is_inference())
             if isinstance(value, tuple):
                 return tuple(map(moved, value))
             return value.to(device, dtype) if isinstance(value, ConvexSet) else value
 
         result = copy.copy(self)
-        vars(result).update({name: moved(value) for name, value in vars(self).items()})
+        vars(result).update({name: moved(value) for name, value in vars(self).items() if name != "_sources"})
         return result
 
     # Optional abilities.
@@ -196,9 +200,51 @@ class ConvexSet:
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
         offsets = points - self.center
-        along = offsets @ self._dual @ self.basis
-        allowed = tolerance * (self.basis.norm(dim=0) + 1e-4 * self.center.abs())
+        along = self._along_hull(offsets)
+        allowed = tolerance * (self.basis.norm(dim=0) + offset_share(tolerance) * self.center.abs())
         return ((offsets - along).abs() <= allowed).all(-1) & self.inside(self.center + (1 - tolerance) * along)
+
+    def _admits(self, points: Tensor) -> Tensor:
+        """Whether a bound may be claimed for each point. A set that a solver's tolerance can leave is stricter."""
+        return self._near(points, TOLERANCE) if self.can("inside") else torch.ones_like(points[:, 0], dtype=torch.bool)
+
+    def _mended(self, points: Tensor) -> Tensor:
+        """Points of the set near these, which a solver's tolerance has left outside."""
+        if self.can("project"):
+            return self.project(points)
+        ways = self._along_hull(points - self.center)
+        share = reach(self, self.center.expand_as(ways), ways, 44).clamp_max(1) * (1 - 1e-13)
+        return self.center + share[:, None] * ways
+
+    def _member(self) -> Tensor:
+        """Any point of the set, at once."""
+        return self.center
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        """The part of each direction that lies in the affine hull."""
+        return ways @ self._dual @ self.basis
+
+    def _parts_within(self) -> tuple[ConvexSet, ...]:
+        return tuple(part for held in vars(self).values() for part in _as_tuple(held) if isinstance(part, ConvexSet))
+
+    @property
+    def _made_in_inference(self) -> bool:
+        own = any(isinstance(held, Tensor) and held.is_inference() for held in vars(self).values())
+        return own or any(part._made_in_inference for part in self._parts_within())
+
+    def _functions(self) -> list[Batched]:
+        """The user's functions that describe the set."""
+        own = [held for held in vars(self).values() if isinstance(held, Batched)]
+        return own + [function for part in self._parts_within() for function in part._functions()]
+
+    def _following(self, points: Tensor) -> Tensor:
+        """The points, tied to the tensors that define the set so that they keep their places in it as those move."""
+        return refusing_gradient(points, self._learned(), repr(self))
+
+    def _learned(self) -> list[Tensor]:
+        read = [tensor for function in self._functions() for tensor in function.learned(self.center[None])]
+        held = [tensor for part in self._parts_within() for tensor in part._learned()]
+        return [*needing_grad(*self._sources), *read, *held]
 
     def _scatter(self, count: int, generator: Generator) -> Tensor:
         """Interior points spread over the set: uniform where that is cheap."""
@@ -211,6 +257,15 @@ class ConvexSet:
                 share = uniform(points, generator, count) * 0.98
                 points = points + (share * reach(self, points, directions, 3))[:, None] * directions
         return torch.where(self.inside(points)[:, None], points, self.center)
+
+
+def offset_share(tolerance: float) -> float:
+    """How much of its distance from 0 counts toward a set's width: enough for float64's rounding, or for float32's."""
+    return 1e-4 if tolerance <= TOLERANCE else 0.1
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return value if isinstance(value, tuple) else (value,)
 
 
 def check_set(name: str, space: object) -> ConvexSet:
@@ -254,6 +309,30 @@ def is_near(space: ConvexSet, points: Tensor, tolerance: float) -> Tensor:
     return space._near(points, tolerance)
 
 
+def admits(space: ConvexSet, points: Tensor) -> Tensor:
+    return space._admits(points)
+
+
+def mend(space: ConvexSet, points: Tensor) -> Tensor:
+    return space._mended(points)
+
+
+def member_of(space: ConvexSet) -> Tensor:
+    return space._member()
+
+
+def along_hull(space: ConvexSet, ways: Tensor) -> Tensor:
+    return space._along_hull(ways)
+
+
+def functions_of(space: ConvexSet) -> list[Batched]:
+    return space._functions()
+
+
+def following(space: ConvexSet, points: Tensor) -> Tensor:
+    return space._following(points)
+
+
 def outer_system(space: ConvexSet) -> LinearSystem:
     return space._outer()
 
@@ -276,7 +355,7 @@ def reach(space: ConvexSet, points: Tensor, directions: Tensor, halvings: int = 
         return space.chord(points, directions)[1]
     # Bisect on log t first, since the scale is unknown, and then on t. No trial goes far past a known box.
     span = 2**20 * space._widths if space.extent is None else space.extent[1] - space.extent[0]
-    limit = span.norm() / directions.norm(dim=-1).clamp_min(1e-30)
+    limit = 1 / (directions.abs() / torch.where(span > 0, span, torch.inf)).amax(-1).clamp_min(1e-30)
     low = limit * 2.0**-64
     for jump in (32, 16, 8, 4, 2, 1):
         low = torch.where(space.inside(points + (low * 2**jump)[:, None] * directions), low * 2**jump, low)

@@ -10,11 +10,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from ..core.clock import OutOfTime, seconds_left, tick
 from ..core.errors import EmptySetError, UnboundedSetError
 
 Array = np.ndarray
 # HiGHS's default of 1e-7 is too coarse for a gap of 1e-6; its floor of 1e-10 often fails.
 TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# HiGHS also drops entries of 1e-9 or less, and takes bounds from 1e20 as infinite. Callers therefore scale a program by
+# its set's true widths, and no proof rests on its answer: `dual_bound` and `excess` work from the rows as given.
+ROUNDOFF = 2.0**-52
 OUT_OF_TIME, INFEASIBLE, UNBOUNDED = 1, 2, 3
 
 
@@ -68,10 +72,11 @@ class LinearSystem:
 
     def zoomed(self, origin: Array, scale: Array) -> LinearSystem:
         """The same set, in the coordinates v of z = origin + scale · v."""
+        columns = scale * ((self.lower != 0) | (self.upper != 0) | (origin != 0))  # one pinned at 0 has no size
         return LinearSystem(
-            _scaled(self.A_ub, columns=scale),
+            _scaled(self.A_ub, columns=columns),
             self.b_ub - self.A_ub @ origin,
-            _scaled(self.A_eq, columns=scale),
+            _scaled(self.A_eq, columns=columns),
             self.b_eq - self.A_eq @ origin,
             (self.lower - origin) / scale,
             (self.upper - origin) / scale,
@@ -84,7 +89,7 @@ class LinearSystem:
         A = sparse.vstack([self.A_ub, -eye[low], eye[high]], format="csr")
         return A, np.r_[self.b_ub, -self.lower[low], self.upper[high]]
 
-    def minimize(self, cost: Array, *, interior: bool = False, seconds: float = np.inf, raw: bool = False) -> Optimum:
+    def minimize(self, cost: Array, *, interior: bool = False, raw: bool = False) -> Optimum:
         """Solve with rows and cost scaled to 1, since HiGHS's tolerances are absolute; or `raw`, as they are."""
         ub, eq, size = row_sizes(self.A_ub), row_sizes(self.A_eq), np.abs(cost).max(initial=0) or 1.0
         ub, eq, size = (ub**0, eq**0, 1.0) if raw else (ub, eq, size)
@@ -99,9 +104,10 @@ class LinearSystem:
         # Presolve cannot tell empty from unbounded, and tight tolerances can stall: each has a second try.
         for options in (TOLERANCES, {**TOLERANCES, "presolve": False}, {}):
             method = "highs-ipm" if interior and options else "highs"
-            result = linprog(**program, method=method, options={**options, "time_limit": seconds})
-            if result.status == OUT_OF_TIME:
-                raise TimeoutError(result.message)
+            tick()
+            result = linprog(**program, method=method, options={**options, "time_limit": max(seconds_left(), 1e-3)})
+            if result.status == OUT_OF_TIME and "time" in result.message.lower():
+                raise OutOfTime
             if result.status == 0:
                 multipliers = np.maximum(-result.ineqlin.marginals, 0) * size / ub
                 return Optimum(result.x.clip(self.lower, self.upper), multipliers, -result.eqlin.marginals * size / eq)
@@ -119,7 +125,16 @@ class LinearSystem:
         """
         ub = np.maximum(ub, 0)
         reduced = cost + self.A_ub.T @ ub + self.A_eq.T @ eq
-        return float(np.minimum(reduced * self.lower, reduced * self.upper).sum() - ub @ self.b_ub - eq @ self.b_eq)
+        least = np.minimum(reduced * self.lower, reduced * self.upper).sum() - ub @ self.b_ub - eq @ self.b_eq
+        # Large multipliers cancel each other, and their rounding is then as large as the bound.
+        terms = abs(self.A_ub).T @ ub + abs(self.A_eq).T @ np.abs(eq)
+        return float(least - 2 * ROUNDOFF * terms @ np.maximum(np.abs(self.lower), np.abs(self.upper)))
+
+    def excess(self, points: Array, sizes: Array) -> Array:
+        """How far each point breaks its worst row, as a share of what that row comes to on coordinates of `sizes`."""
+        rows, limits = self.rows()
+        A, b = sparse.vstack([rows, self.A_eq, -self.A_eq], format="csr"), np.r_[limits, self.b_eq, -self.b_eq]
+        return ((A @ points.T - b[:, None]) / np.maximum(abs(A) @ sizes, 1e-300)[:, None]).max(0, initial=0)
 
 
 def row_sizes(A: Any) -> Array:

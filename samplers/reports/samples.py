@@ -18,7 +18,8 @@ class Samples:
 
     `points` is chains × draws × shape. `ess` (bulk) and `r_hat` are rank-normalised and have the shape of a point.
     `divergent` is chains × draws. `evaluations` counts the points at which the potential was evaluated for the kept
-    draws, which took `seconds`, after `warmup_seconds` of rounding and adaptation.
+    draws, which took `seconds`, after `warmup_seconds` of rounding and adaptation. `notes` says what had to be done
+    a slower way, such as without gradients.
     """
 
     points: Tensor
@@ -30,6 +31,7 @@ class Samples:
     evaluations: int
     seconds: float
     warmup_seconds: float
+    notes: tuple[str, ...] = ()
 
     @property
     def divergences(self) -> int:
@@ -43,7 +45,7 @@ class Samples:
             f"(and {self.warmup_seconds:.2f} s of warm-up)\n"
             f"least ESS {float(self.ess.min()):.0f}, worst R-hat {float(self.r_hat.max()):.4f}, "
             f"acceptance {self.acceptance:.2f}, {self.divergences} divergences"
-        )
+        ) + "".join(f"\nnote: {note}" for note in self.notes)
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with the draws as the variable "z". Needs the [arviz] extra."""

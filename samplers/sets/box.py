@@ -9,8 +9,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid
 
 from ..core.errors import EmptySetError, UnboundedSetError
+from ..core.gradients import motion
 from ..core.tensors import as_tensor, identity, uniform
-from ..geometry.convex_set import ConvexSet, chord_of_slacks
+from ..geometry.convex_set import ConvexSet, chord_of_slacks, offset_share
 from ..geometry.linear import LinearSystem
 
 
@@ -32,6 +33,7 @@ class Box(ConvexSet):
         if not (high - low).isfinite().all():
             raise UnboundedSetError("the box is unbounded; give a finite lower and upper bound for every coordinate")
         super().__init__(low / 2 + high / 2)
+        self._sources = (lower, upper)
         self._low, self._high = low.reshape(-1).clone(), high.reshape(-1).clone()
         self.extent = (self._low, self._high)
         self._width = self._high - self._low
@@ -98,5 +100,13 @@ class Box(ConvexSet):
         return torch.where(self._width > 0, self._width / 2, 1.0)
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
-        allowed = tolerance * (self._width + 1e-4 * self.center.abs())
+        allowed = tolerance * (self._width + offset_share(tolerance) * self.center.abs())
         return ((points - self.project(points)).abs() <= allowed).all(-1)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return ways * (self._width > 0)
+
+    def _following(self, points: Tensor) -> Tensor:
+        low, high = (motion(source, points).expand(self.shape).reshape(-1) for source in self._sources)
+        share = ((points - self._low.to(points)) / self._width.to(points)).nan_to_num(0.5, 0.5, 0.5)
+        return points + low + share * (high - low)

@@ -7,7 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from ..core.errors import EmptySetError, UnboundedSetError
-from ..core.tensors import as_tensor, identity, normal, uniform
+from ..core.gradients import motion, refusing_gradient
+from ..core.tensors import as_tensor, identity, needing_grad, normal, precision_of, uniform
 from ..geometry.convex_set import ConvexSet, squash
 
 
@@ -29,9 +30,11 @@ class Ellipsoid(ConvexSet):
         scale = torch.where(widths > 0, widths, 1.0)
         correlation = matrix / scale / scale[:, None]
         values, vectors = torch.linalg.eigh(correlation)
-        if (correlation - correlation.T).abs().max() > 1e-6 or values[0] < -1e-12:
+        # Rounding each entry moves an eigenvalue by about this much.
+        noise = max(1e-14 * self.size, precision_of(covariance) * (4 * self.size**0.5 + float(values[-1])))
+        if (correlation - correlation.T).abs().max() > max(1e-6, noise) or values[0] < -max(1e-12, 4 * noise):
             raise ValueError("covariance must be symmetric and positive semidefinite")
-        kept = values > 1e-14 * self.size
+        kept, self._sources = values > noise, (center, covariance)
         self.basis = (vectors[:, kept] * values[kept].sqrt()).T * widths
 
     @cached_property
@@ -72,6 +75,14 @@ class Ellipsoid(ConvexSet):
         radius = uniform(self.center, generator, count, 1) ** (1 / max(self.dimension, 1))
         return self.center + (direction * radius / direction.norm(dim=-1, keepdim=True)) @ self.basis
 
+    def _following(self, points: Tensor) -> Tensor:
+        center, covariance = self._sources
+        moved = points + motion(center, points).expand(self.shape).reshape(-1)
+        if not needing_grad(covariance) or self.dimension < self.size:
+            return refusing_gradient(moved, needing_grad(covariance), f"the flat {self!r}")
+        held, change = (self.basis.T @ self.basis).to(points), motion(covariance, points)
+        return moved + torch.linalg.solve(held, (points - self.center.to(points)).T).T @ (change + change.T) / 4
+
 
 class Ball(Ellipsoid):
     """{z : ‖z − center‖ ≤ radius}, in the Euclidean norm over all of the centre's coordinates."""
@@ -81,7 +92,7 @@ class Ball(Ellipsoid):
         length = as_tensor("radius", radius, finite=False)
         if length.numel() != 1:
             raise ValueError("radius must be one number; for a different one on each axis, use Ellipsoid")
-        self._radius = float(length)
+        self._radius, self._sources = float(length), (center, radius)
         if self._radius < 0:
             raise EmptySetError(f"the ball is empty: its radius is {self._radius}; give one of 0 or more")
         if self._radius == torch.inf:
@@ -92,3 +103,10 @@ class Ball(Ellipsoid):
         offsets = points - self.center
         length = offsets.norm(dim=-1, keepdim=True)
         return self.center + offsets * torch.where(length > self._radius, self._radius / length, 1.0)
+
+    def _following(self, points: Tensor) -> Tensor:
+        center, radius = self._sources
+        moved = points + motion(center, points).expand(self.shape).reshape(-1)
+        if not self._radius:
+            return refusing_gradient(moved, needing_grad(radius), "a ball of radius 0")
+        return moved + (points - self.center.to(points)) / self._radius * motion(radius, points).reshape(())

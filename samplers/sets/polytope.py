@@ -9,10 +9,15 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..core.tensors import as_tensor
-from ..geometry.convex_set import ConvexSet, chord_of_slacks, squash
-from ..geometry.linear import Array, LinearSystem
-from ..geometry.reduction import Body, enclose, fold_singletons, minimize_scaled, reduce
+from ..core.errors import EmptySetError
+from ..core.tensors import as_tensor, precision_of
+from ..geometry.convex_set import ConvexSet, chord_of_slacks, offset_share, squash
+from ..geometry.enclosure import enclose, fold_singletons, independent_equalities, loosened, mended, minimize_scaled
+from ..geometry.linear import ROUNDOFF, Array, LinearSystem
+from ..geometry.reduction import Body, reduce
+
+ADMITTED = 256  # roundings by which a point may break a row
+MOST_DENSE = 5000  # coordinates, past which the dense body is not worked out
 
 
 class Polytope(ConvexSet):
@@ -35,7 +40,16 @@ class Polytope(ConvexSet):
         self.shape = (len(lower),)
         ub, eq = _rows("ub", matrices[0], b_ub, self.size), _rows("eq", matrices[1], b_eq, self.size)
         self._given = fold_singletons(LinearSystem(*ub, *eq, lower, upper))
-        self._system = enclose(self._given)
+        self._sources, precision = (A_ub, b_ub, A_eq, b_eq, bounds), precision_of(A_ub, b_ub, A_eq, b_eq, bounds)
+        if precision > ROUNDOFF:
+            self._given = independent_equalities(self._given, precision)
+        try:
+            self._system, self._found = enclose(self._given)
+        except EmptySetError:
+            if precision == ROUNDOFF:
+                raise
+            self._given = loosened(self._given, 2 * precision)  # such as caps of 1/n that round to a sum under 1
+            self._system, self._found = enclose(self._given)
         self.extent = (torch.from_numpy(self._system.lower), torch.from_numpy(self._system.upper))
 
     # The dense body is worked out only when a sampler asks, so that a large sparse polytope can go to an LP.
@@ -88,19 +102,35 @@ class Polytope(ConvexSet):
 
     def minimize_linear(self, slopes: Tensor) -> Tensor:
         points = [minimize_scaled(self._system, slope).point for slope in slopes.cpu().numpy()]
-        return torch.from_numpy(np.stack(points)).to(slopes)
+        return self._exact(torch.from_numpy(np.stack(points)).to(slopes))
 
     def _linear_response(self, slope: Tensor) -> tuple[Tensor, float]:
         cost = slope.cpu().numpy()
         optimum = minimize_scaled(self._system, cost)
-        return torch.from_numpy(optimum.point).to(slope), self._system.dual_bound(cost, optimum.ub, optimum.eq)
+        return self._exact(torch.from_numpy(optimum.point).to(slope)[None])[0], self._system.dual_bound(
+            cost, optimum.ub, optimum.eq
+        )
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
-        system, z = self._system, points.cpu().numpy().T
-        rows, b = self._given.rows()
-        A, b = sparse.vstack([rows, system.A_eq, -system.A_eq]), np.r_[b, system.b_eq, -system.b_eq]
-        allowed = tolerance * (abs(A) @ (system.upper - system.lower + 1e-4 * np.abs(system.lower)))
-        return torch.from_numpy((A @ z <= (b + allowed)[:, None]).all(0)).to(points.device)
+        lower, upper = self._system.lower, self._system.upper
+        excess = self._given.excess(points.cpu().numpy(), upper - lower + offset_share(tolerance) * np.abs(lower))
+        return torch.from_numpy(excess <= tolerance).to(points.device)
+
+    def _admits(self, points: Tensor) -> Tensor:
+        """To rounding, and not to a tolerance: in a thin wedge, a point that all but meets the rows may be far out."""
+        sizes = np.maximum(np.abs(self._system.lower), np.abs(self._system.upper))
+        excess = self._given.excess(points.double().cpu().numpy(), sizes)
+        return torch.from_numpy(excess <= ADMITTED * torch.finfo(points.dtype).eps).to(points.device)
+
+    def _mended(self, points: Tensor) -> Tensor:
+        near = torch.from_numpy(np.stack([mended(self._system, point) for point in points.cpu().numpy()])).to(points)
+        return near if self._admits(near).all() or self.size > MOST_DENSE else super()._mended(points)
+
+    def _exact(self, points: Tensor) -> Tensor:
+        return points if self._admits(points).all() else self._mended(points)
+
+    def _member(self) -> Tensor:
+        return torch.from_numpy(self._found)
 
 
 def as_sparse(name: str, A: Any) -> Any:

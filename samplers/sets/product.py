@@ -6,7 +6,20 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from ..geometry.convex_set import ConvexSet, check_set, is_near, linear_minimum, metric_of, outer_system, scatter
+from ..geometry.convex_set import (
+    ConvexSet,
+    admits,
+    along_hull,
+    check_set,
+    following,
+    is_near,
+    linear_minimum,
+    member_of,
+    mend,
+    metric_of,
+    outer_system,
+    scatter,
+)
 from ..geometry.linear import LinearSystem
 
 
@@ -111,6 +124,22 @@ class Product(ConvexSet):
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
         return torch.stack([is_near(part, piece, tolerance) for part, piece in self._parts(points)]).all(0)
+
+    def _admits(self, points: Tensor) -> Tensor:
+        return torch.stack([admits(part, piece) for part, piece in self._parts(points)]).all(0)
+
+    def _mended(self, points: Tensor) -> Tensor:
+        pieces = [piece if admits(part, piece).all() else mend(part, piece) for part, piece in self._parts(points)]
+        return torch.cat(pieces, -1)
+
+    def _member(self) -> Tensor:
+        return torch.cat([member_of(part) for part in self._sets])
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return torch.cat([along_hull(part, piece) for part, piece in self._parts(ways)], -1)
+
+    def _following(self, points: Tensor) -> Tensor:
+        return torch.cat([following(part, piece) for part, piece in self._parts(points)], -1)
 
     def _scatter(self, count: int, generator: Generator) -> Tensor:
         return torch.cat([scatter(part, count, generator) for part in self._sets], -1)

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from scipy.linalg import helmert
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from ..core.errors import check_count
 from ..core.tensors import identity, uniform
 from ..geometry.convex_set import ConvexSet, chord_of_slacks
 from ..geometry.linear import LinearSystem
+
+MOST_DENSE = 512  # coordinates, up to which a dense basis is the quicker
 
 
 class Simplex(ConvexSet):
@@ -38,10 +41,17 @@ class Simplex(ConvexSet):
 
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
         # Softmax treats the coordinates alike; torch's stick-breaking does not, and mixes worse for it.
-        logs = (free @ (self.basis * self.size)).log_softmax(-1)
+        if self.size <= MOST_DENSE:
+            logs = (free @ (self.basis * self.size)).log_softmax(-1)
+        else:  # the same product with Helmert's matrix, in O(n)
+            ranks = torch.ones_like(free[0]).cumsum(0)
+            scaled = free / (ranks * (ranks + 1)).sqrt()
+            logs = (pad(scaled.flip(-1).cumsum(-1).flip(-1), (0, 1)) - pad(ranks * scaled, (1, 0))).log_softmax(-1)
         return logs.exp(), logs.sum(-1)
 
     def _pulled_back(self, free: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
+        if self.size > MOST_DENSE:
+            return super()._pulled_back(free)
         points, log_jacobian = self.bijection(free)
 
         def pull_back(slopes: Tensor) -> Tensor:
@@ -75,3 +85,10 @@ class Simplex(ConvexSet):
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
         return (points.amin(-1) >= -tolerance) & ((points.sum(-1) - 1).abs() <= tolerance)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return ways - ways.mean(-1, keepdim=True)
+
+    @property
+    def _widths(self) -> Tensor:
+        return torch.full_like(self.center, (1 - 1 / self.size) ** 0.5 / self.size or 1.0)

@@ -1,83 +1,113 @@
 """The part of a set where a convex function is at most zero."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from ..chains.annealing import cool
-from ..chains.ensemble import Sampler
-from ..core.errors import EmptySetError
-from ..core.tensors import make_generator, own_autograd, show
+from ..chains.locating import Located, by_annealing, by_descent
+from ..core.tensors import make_generator, own_autograd, show, uniform
 from ..densities.convexity import probe_convexity
 from ..densities.energy import FunctionEnergy
 from ..functions.batched import Batched
-from ..geometry.convex_set import ConvexSet, check_set, dual_basis, outer_system
+from ..geometry.convex_set import ConvexSet, along_hull, check_set, is_near, outer_system, reach, scatter, widths_of
 from ..geometry.linear import LinearSystem
-
-# The search for the set ends once this share of the particles is in it, enough to measure its proportions.
-FOUND_SHARE, SEARCH_ROUNDS = 0.4, 400
 
 
 class Sublevel(ConvexSet):
-    """{z in within : g(z) ≤ 0}, for a convex function g of a point of `within`. It must have an interior.
+    """{z in within : g(z) ≤ 0}, for a convex function g of a point of `within`.
 
-    Nest it for several constraints. With a torch `g`, the set has a barrier and gaps on it can be proved.
+    Nest it for several constraints. With a torch `g`, the set has a barrier and gaps on it can be proved. If the least
+    g is 0, the set is flat or a single point, and is known to about the square root of g's rounding.
 
         lens = Sublevel(lambda z: (z - 1).norm() - 1, Ball([0.0, 0.0], 1))
     """
 
     def __init__(self, g: Callable[..., Any], within: ConvexSet) -> None:
-        self._within = check_set("within", within)
-        self.shape, self.extent = within.shape, within.extent
+        self.shape, self.extent = check_set("within", within).shape, within.extent
         with own_autograd():
+            self._within = within.to(within.center.device)
             generator = make_generator(0, within.center.device)
-            energy = FunctionEnergy.adapt(g, within, "constraint g")
+            energy = FunctionEnergy.adapt(g, self._within, "constraint g")
             self._g: Batched = energy.function
-            bulge = probe_convexity(energy, within, generator)
+            bulge = probe_convexity(energy, self._within, generator)
             if bulge:
                 raise ValueError(f"g is not convex: it is above its chord from {show(bulge.a)} to {show(bulge.b)}")
-            members, values = self._find_members(energy, generator)
-        # A g that is zero all over the set, such as a hinge, leaves no slack for a barrier.
-        self._smooth = self._g.differentiable and bool((values < 0).all())
-        self.center = members.mean(0)
-        spread = (members - self.center) @ dual_basis(within) / len(members) ** 0.5
-        self.basis = torch.linalg.qr(spread, mode="r").R @ within.basis
+            found = by_descent(energy, self._within, generator) or by_annealing(energy, self._within, generator)
+            # A g that is zero all over the set, such as a hinge, leaves no slack for a barrier.
+            self._slack = bool(energy(found.center[None]) < 0) and not found.level
+        self.center, self._level, self._flat = found.center, found.level, found.flat
+        if found.basis is not None:
+            self.basis = found.basis
+        if not self.dimension:
+            self.extent = (self.center, self.center)
 
-    def _find_members(self, energy: FunctionEnergy, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        sampler = Sampler.choose("auto", self._within, energy, exact=False)
-        ensemble = sampler.start(max(64, 16 * self._within.dimension), generator)
-        for _ in range(SEARCH_ROUNDS):
-            points = sampler.points(ensemble)
-            values = energy(points)
-            if (values <= 0).double().mean() >= FOUND_SHARE:
-                return points[values <= 0], values[values <= 0]
-            # Under the Gibbs density the mean is within about dimension / β of the minimum.
-            hopeless = ensemble.beta * values.min() > 100 * (self._within.dimension + 1)
-            if hopeless or values.std() <= 10 * energy.noise(values):
-                break
-            ensemble = cool(sampler, ensemble, energy, generator)
-        raise EmptySetError(
-            f"the set is empty or has no interior: the least g found in `within` is {float(values.min()):.3g}. "
-            "Loosen the constraint, or state equalities with a Polytope"
-        )
+    @cached_property
+    def basis(self) -> Tensor:
+        """Only a sampler needs the set's proportions, so they are measured when one asks."""
+        with own_autograd():
+            generator = make_generator(0, self.center.device)
+            found: Located = by_annealing(FunctionEnergy(self._g), self._within, generator)
+        return self._within.basis if found.basis is None or found.flat else found.basis
+
+    @property
+    def dimension(self) -> int:
+        return len(self.basis) if self._flat else self._within.dimension
 
     @property
     def facets(self) -> int:  # type: ignore[override]
         return self._within.facets + 1
 
     def can(self, ability: str) -> bool:
-        return self._smooth and self._within.can(ability) if ability == "barrier" else super().can(ability)
+        if ability == "barrier":
+            return self._slack and self._g.differentiable and self._within.can(ability)
+        return not self.dimension if ability == "minimize_linear" else super().can(ability)
 
     def inside(self, points: Tensor) -> Tensor:
+        if not self.dimension:
+            return torch.ones_like(points[:, 0], dtype=torch.bool)
         within = self._within.inside(points)
-        return within & (self._g(torch.where(within[:, None], points, self.center)) <= 0)
+        return within & (self._g(torch.where(within[:, None], points, self.center)) <= self._level)
 
     def barrier(self, points: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._within.barrier(points)
         level, (slope,) = self._g.value_and_grad([torch.where(value.isfinite()[:, None], points, self.center)], [0])
         return value - (-level).log(), gradient - slope / level[:, None]
 
+    def minimize_linear(self, slopes: Tensor) -> Tensor:
+        """For a single point only."""
+        return self.center.expand_as(slopes).clone()
+
     def _outer(self) -> LinearSystem:
-        return outer_system(self._within)
+        return outer_system(self._within) if self.dimension else LinearSystem.box(*[self.center.cpu().numpy()] * 2)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return super()._along_hull(ways) if self._flat else along_hull(self._within, ways)
+
+    @cached_property
+    def _widths(self) -> Tensor:
+        ways = scatter(self._within, 8, make_generator(0, self.center.device)) - self.center
+        share = 1.0 if self._flat else reach(self, self.center.expand_as(ways), ways, 1).clamp_max(1).amax()
+        return share * widths_of(self._within)
+
+    def _near(self, points: Tensor, tolerance: float) -> Tensor:
+        offsets = points - self.center
+        along = self._along_hull(offsets)
+        near = is_near(self._within, points, tolerance) & self.inside(self.center + (1 - tolerance) * along)
+        return near & ((offsets - along).abs() <= 100 * tolerance * self._widths).all(-1) if self._flat else near
+
+    def _scatter(self, count: int, generator: Generator) -> Tensor:
+        if self._flat:
+            return super()._scatter(count, generator)
+        ways = scatter(self._within, count, generator) - self.center
+        room = reach(self, self.center.expand_as(ways), ways, 3)
+        share = torch.where(
+            room > 1, 1.0, 0.98 * room * uniform(room, generator, count) ** (1 / max(self.dimension, 1))
+        )
+        return self.center + share[:, None] * ways
+
+
+def constraint_of(space: Sublevel) -> tuple[Batched, ConvexSet]:
+    return space._g, space._within

@@ -18,12 +18,11 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
-from samplers.geometry.linear import Array
+from samplers.geometry.linear import ROUNDOFF, Array
 from samplers.sets.polymatroid import Polymatroid
 
 from ...certificates.certify import linear_response
 from ...games.problem import Problem
-from ...games.structured import ROUNDOFF
 from ...methods.base import Method, Step, Warm
 from ...responses.response import Response
 

@@ -8,7 +8,7 @@ import torch
 
 import rfp_torch as rfp
 from benchmarks import games
-from tests.helpers import G_X, G_Y, LINE, PAIR, G, bilinear, brackets, stopped, tensor
+from tests.helpers import G_X, G_Y, LINE, PAIR, G, bilinear, brackets, long, stopped, tensor
 
 both_ways = pytest.mark.parametrize("method", ["auto", "annealed"])
 MATRICES = {
@@ -102,7 +102,7 @@ def test_annealed_under_each_kernel(kernel):
     brackets(rfp.solve(bilinear(G), eps=1e-6, method=rfp.Annealed(polish=False), kernel=kernel, seed=0), 1 / 7, 1e-6)
 
 
-@pytest.mark.parametrize("kernel", ["pyro_hmc", "pyro_nuts"])
+@pytest.mark.parametrize("kernel", ["pyro_hmc", long("pyro_nuts")])
 def test_annealed_under_pyros_kernels(kernel):
     brackets(rfp.solve(bilinear(G), eps=0.05, method=rfp.Annealed(particles=16), kernel=kernel, seed=0), 1 / 7, 0.05)
 
@@ -114,8 +114,9 @@ def test_relu_networks_reach_a_proved_gap_that_an_lp_confirms():
     assert known.gap(solution.x, solution.y) <= solution.gap + 1e-9 <= 1e-6 + 1e-9
 
 
-def test_values_and_membership_alone_reach_a_statistical_gap():
-    known = games.black_box(10)
+@pytest.mark.parametrize("n", [4, long(10)])
+def test_values_and_membership_alone_reach_a_statistical_gap(n):
+    known = games.black_box(n)
     solution = rfp.solve(known.game, seed=0)
     assert (solution.status, solution.certificate) == ("converged", "statistical")
     assert known.gap(solution.x, solution.y) <= solution.gap <= 1e-4
@@ -145,8 +146,9 @@ def test_an_lp_on_sets_of_any_size(width):
     brackets(rfp.solve(rfp.Bilinear([[width**-2]], [0.5 / width], [-0.2 / width]), space, space), 0.1, 1e-4)
 
 
-def test_values_alone_keep_pace_with_beta_in_many_dimensions():
-    known = games.black_box(24, membership=False)
-    solution = stopped("iteration_limit", known.game, eps=1e-9, seed=0, max_rounds=30)
+@pytest.mark.parametrize(("n", "rounds"), [(14, 14), long(24, 30)])
+def test_values_alone_keep_pace_with_beta_in_many_dimensions(n, rounds):
+    known = games.black_box(n, membership=False)
+    solution = stopped("iteration_limit", known.game, eps=1e-9, seed=0, max_rounds=rounds)
     # In equilibrium the gap is at most N / β, and on these sets about three quarters of that.
-    assert known.gap(solution.x, solution.y) * solution.history[-1].beta < 48
+    assert known.gap(solution.x, solution.y) * solution.history[-1].beta < 2 * n

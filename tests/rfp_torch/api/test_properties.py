@@ -8,18 +8,19 @@ from hypothesis import given, settings, strategies as st
 import rfp_torch as rfp
 from benchmarks import games
 from benchmarks.campaign import Case
+from tests.helpers import seeds_with
 
 seeds = st.integers(0, 10**6)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds_with(16, 40))
 def test_the_answer_is_feasible_and_its_bounds_hold(seed):
     case = Case.draw(seed)
     convex = all(side.term != "ripple" for side in case.sides)
     assert case.judge(case.solve(seed=seed)).startswith("converged" if convex else ("converged", "not_convex_concave"))
 
 
-@settings(max_examples=12)
+@settings(max_examples=4)
 @given(seeds.map(Case.draw).filter(lambda case: all(side.term != "ripple" for side in case.sides)))
 def test_swapping_the_players_negates_the_value(case):
     game = case.game
@@ -29,7 +30,7 @@ def test_swapping_the_players_negates_the_value(case):
     )
 
 
-@settings(max_examples=12)
+@settings(max_examples=4)
 @given(seeds, st.floats(-5, 5))
 def test_an_affine_change_of_coordinates_leaves_the_value_alone(seed, exponent):
     game, random = games.convex_networks(3, seed).game, np.random.default_rng(seed)

@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoNormal
 
 import rfp_torch as rfp
 from benchmarks import games
-from tests.helpers import G_X, G_Y, LINE, PAIR, G, brackets, tensor
+from tests.helpers import G_X, G_Y, LINE, PAIR, G, brackets, long, tensor
 
 
 @pytest.mark.parametrize("declared", [True, False])
@@ -27,7 +27,7 @@ def test_the_gradient_of_a_matrix_game_is_the_product_of_its_strategies(declared
     ("payoff", "method", "eps"),
     [(games.softplus_networks(2).game.payoff, "extragradient", 1e-9), (games.Network(2, seed=1), "mixed", 1e-6)],
 )
-@pytest.mark.parametrize("memory", [None, 30_000])
+@pytest.mark.parametrize("memory", [long(None), 30_000])
 def test_the_gradient_agrees_with_finite_differences(payoff, method, eps, memory):
     payoff, square = copy.deepcopy(payoff), games.cube(2)
     value = rfp.value(
@@ -48,7 +48,7 @@ def test_the_gradient_agrees_with_finite_differences(payoff, method, eps, memory
 
 
 @pytest.mark.parametrize(
-    ("payoff", "method"), [(games.convex_networks(8).game.payoff, "annealed"), (games.Network(4), "auto")]
+    ("payoff", "method"), [(games.convex_networks(8).game.payoff, "annealed"), long(games.Network(4), "auto")]
 )
 def test_a_warm_start_costs_at_most_half(payoff, method):
     space = games.cube(8 if method == "annealed" else 4)

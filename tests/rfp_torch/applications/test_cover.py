@@ -8,6 +8,7 @@ from hypothesis import given, strategies as st
 from scipy.optimize import linprog
 
 import rfp_torch as rfp
+from tests.helpers import long
 
 TRIANGLE = [{1, 2}, {2, 3}, {1, 3}]
 
@@ -21,7 +22,7 @@ def relaxation(sets, costs, g):
 
 
 @pytest.mark.parametrize(
-    ("method", "eps"), [("auto", 1e-8), ("double_oracle", 1e-8), ("annealed", 1e-5), ("randomized", 0.2)]
+    ("method", "eps"), [("auto", 1e-8), ("double_oracle", 1e-8), ("annealed", 1e-5), long("randomized", 0.2)]
 )
 def test_all_methods_give_one_bound(method, eps):
     result = rfp.submodular_cover(TRIANGLE, lambda chosen: len(chosen) ** 0.5, method=method, eps=eps, seed=0)

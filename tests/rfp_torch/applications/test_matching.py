@@ -10,6 +10,7 @@ from hypothesis import given, strategies as st
 import rfp_torch as rfp
 from rfp_torch.formats.rankings.capacities import read_capacities
 from rfp_torch.formats.rankings.reader import read_preferences
+from tests.helpers import long
 
 SAME, ONLY_A, CYCLE = [list("abc")] * 3, [["a"]] * 3, {1: [2, 3], 2: [3, 1], 3: [1, 2]}
 
@@ -53,8 +54,14 @@ def true_margin(preferences, lottery, **rules):
     return max(sum(gains[pair] for pair in rival.items()) for rival in rivals if allowed(rival, **rules))
 
 
-@pytest.mark.parametrize(("method", "eps"), [("auto", 1e-7), ("annealed", 1e-3), ("randomized", 0.5)])
-@pytest.mark.parametrize("preferences", [SAME, ONLY_A, CYCLE], ids=["same", "only a", "cycle"])
+@pytest.mark.parametrize(
+    ("preferences", "method", "eps"),
+    [
+        *((each, *how) for each in (SAME, ONLY_A, CYCLE) for how in (("auto", 1e-7), ("annealed", 1e-3))),
+        (ONLY_A, "randomized", 0.5),
+        *(long(each, "randomized", 0.5) for each in (SAME, CYCLE)),
+    ],
+)
 def test_all_methods_give_the_known_lotteries(preferences, method, eps):
     roommates = preferences is CYCLE
     lottery = rfp.popular_matching(preferences, roommates=roommates, method=method, eps=eps, seed=0)

@@ -9,7 +9,7 @@ from scipy.stats import binom
 import rfp_torch as rfp
 from benchmarks import games
 from rfp_torch.certificates.statistical import RISK
-from tests.helpers import G_X, G_Y, LINE, PAIR, G, bilinear, stopped, tensor
+from tests.helpers import G_X, G_Y, LINE, PAIR, G, bilinear, long, seeds_with, stopped, tensor
 
 PROVABLE = {
     "bilinear": lambda seed: games.bilinear_boxes(3, seed),
@@ -21,8 +21,9 @@ PROVABLE = {
 
 
 @pytest.mark.parametrize("name", PROVABLE)
-def test_a_proved_bound_is_never_below_the_true_gap(name):
-    for seed in range(8):
+@pytest.mark.parametrize("seeds", [(0, 3), long((1, 2, 4, 5, 6, 7))])
+def test_a_proved_bound_is_never_below_the_true_gap(name, seeds):
+    for seed in seeds:
         known = PROVABLE[name](seed)
         solution = rfp.solve(known.game, eps=10.0 ** -(1 + seed % 6), method="annealed", seed=seed)
         assert (solution.status, solution.certificate) == ("converged", "proved")
@@ -38,9 +39,9 @@ def test_gap_is_true_and_tight_for_any_pair(name):
         assert bounds.certificate == "proved" and true - 1e-10 <= bounds.gap <= 1.3 * true
 
 
-@pytest.mark.parametrize("batch", range(2))
-def test_statistical_bounds_fail_no_more_often_than_they_say(batch):
-    seeds, failures = range(30 * batch, 30 * batch + 30), 0
+@pytest.mark.parametrize("seeds", [range(8), long(range(8, 60))])
+def test_statistical_bounds_fail_no_more_often_than_they_say(seeds):
+    failures = 0
     for seed in seeds:
         known = games.black_box(1 + seed % 3, seed, membership=seed % 2)
         solution = rfp.solve(known.game, eps=0.02, seed=seed)
@@ -89,7 +90,7 @@ def test_a_violation_is_shown_by_three_points(name):
     assert solution.certificate == "empirical" and "chord" in str(solution)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", seeds_with(1, 4))
 def test_a_dent_at_one_corner_is_found(seed):
     def payoff(x, y):
         return x.square().sum(-1) - 20 * (x.sum(-1) - 4).relu()

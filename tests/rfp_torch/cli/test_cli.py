@@ -13,7 +13,7 @@ from rfp_torch.cli import parser
 from rfp_torch.formats.or_library import read_set_cover
 from rfp_torch.methods import METHODS
 from samplers.kernels import KERNELS
-from tests.helpers import ROOT
+from tests.helpers import ROOT, long
 
 GAMES = ROOT / "examples" / "games.py"
 TRIANGLE = "begin\n3 3 integer\n0 1 0\n0 0 1\n12 -3 -4\nend\n"
@@ -82,7 +82,7 @@ def test_a_missing_file_or_a_folder(cli, command, tmp_path):
     assert "Is a directory" in refusal(cli, command, tmp_path)
 
 
-@pytest.mark.parametrize(("method", "eps"), [("auto", 1e-9), ("annealed", 1e-6), ("randomized", 0.4)])
+@pytest.mark.parametrize(("method", "eps"), [("auto", 1e-9), ("annealed", 1e-6), long("randomized", 0.4)])
 def test_matrix(cli, write, method, eps):
     path, flags = write(",l,m,r\nup,3,-1,5\ndown,-2,1,4"), ["--method", method, "--eps", eps, "--seed", 0]
     answer = result(cli, "matrix", path, *flags)

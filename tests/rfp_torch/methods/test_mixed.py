@@ -6,7 +6,7 @@ import torch
 
 import rfp_torch as rfp
 from benchmarks import games
-from tests.helpers import LINE
+from tests.helpers import LINE, long, seeds_with
 
 
 def weight_near(strategy, point):
@@ -37,15 +37,22 @@ DISC = {
 }
 
 
-@pytest.mark.parametrize("gradients", [True, False])
+RADII = [  # the squared radius of the least ball around the set
+    *((space, 1) for space in DISC.values()),
+    (rfp.Simplex(3), 2 / 3),
+    (rfp.Polytope([[3, 4]], [12], bounds=(0, None)), 6.25),
+    (rfp.Spectraplex(2), 1 / 2),
+    (rfp.Product(LINE, rfp.Simplex(2)), 3 / 2),
+]
+QUICK = {(0, True), (3, False), (4, True), (6, True)}
+
+
 @pytest.mark.parametrize(
-    ("space", "value"),  # the squared radius of the least ball around the set
+    ("space", "value", "gradients"),
     [
-        *((space, 1) for space in DISC.values()),
-        (rfp.Simplex(3), 2 / 3),
-        (rfp.Polytope([[3, 4]], [12], bounds=(0, None)), 6.25),
-        (rfp.Spectraplex(2), 1 / 2),
-        (rfp.Product(LINE, rfp.Simplex(2)), 3 / 2),
+        (*case, way) if (at, way) in QUICK else long(*case, way)
+        for at, case in enumerate(RADII)
+        for way in (True, False)
     ],
 )
 def test_every_set_with_gradients_or_without(space, value, gradients):
@@ -58,7 +65,7 @@ def test_every_set_with_gradients_or_without(space, value, gradients):
     assert space.contains(solution.y_strategy.points).all()
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", seeds_with(2, 10))
 def test_small_networks_cannot_be_exploited_on_a_fine_grid(seed):
     network = games.Network(2, torch.relu if seed % 2 else torch.tanh, seed)
     solution = rfp.solve(network, games.cube(2), games.cube(2), eps=5e-4, seed=seed)
@@ -66,9 +73,9 @@ def test_small_networks_cannot_be_exploited_on_a_fine_grid(seed):
     assert solution.status == "converged" and exploited <= min(1e-3, 2 * solution.gap + 1e-4)
 
 
-@pytest.mark.parametrize("activation", [torch.tanh, torch.relu])
-def test_a_far_larger_search_finds_little_more(activation):
-    game = rfp.Game(games.Network(8, activation), games.cube(8), games.cube(8))
+@pytest.mark.parametrize(("activation", "n"), [(torch.relu, 3), long(torch.tanh, 8), long(torch.relu, 8)])
+def test_a_far_larger_search_finds_little_more(activation, n):
+    game = rfp.Game(games.Network(n, activation), games.cube(n), games.cube(n))
     solution = rfp.solve(game, eps=1e-3, seed=0)
     assert solution.status == "converged"
     assert games.searched_exploitability(game, solution.x_strategy, solution.y_strategy) <= 2e-3

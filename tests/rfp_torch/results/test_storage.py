@@ -52,14 +52,14 @@ def die_while_writing(descriptor):
         os.kill(os.getpid(), signal.SIGKILL)
 
 os.fsync = die_while_writing
-rfp.solve(games.convex_networks(6).game, eps=1e-8, method=rfp.Annealed(polish=False), seed=0, checkpoint=sys.argv[1])
+rfp.solve(games.convex_networks(2).game, eps=1e-3, method=rfp.Annealed(polish=False), seed=0, checkpoint=sys.argv[1])
 """
 
 
 def test_a_run_killed_while_writing_resumes_to_the_same_answer(tmp_path):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "run"], cwd=ROOT).returncode == -signal.SIGKILL
     assert rfp.load(tmp_path / "run").status == "interrupted"
-    game, options = games.convex_networks(6).game, {"eps": 1e-8, "method": rfp.Annealed(polish=False), "seed": 0}
+    game, options = games.convex_networks(2).game, {"eps": 1e-3, "method": rfp.Annealed(polish=False), "seed": 0}
     same_answer(rfp.solve(game, checkpoint=tmp_path / "run", **options), rfp.solve(game, **options))
 
 

@@ -1,5 +1,6 @@
 """Every kernel on every set that it supports, in Monte Carlo standard errors."""
 
+import itertools
 import math
 from functools import cache
 
@@ -10,7 +11,7 @@ import samplers as s
 from samplers.core.errors import UnfitKernelError
 from samplers.kernels import KERNELS, hit_and_run, hmc
 from samplers.reports.targets import Target, birkhoff, dirichlet, tilted_box
-from tests.helpers import has_moments, tensor
+from tests.helpers import has_moments, long, tensor
 
 HALF_DISC = ([4 / (3 * math.pi), 0], [1 / 4 - 16 / (9 * math.pi**2), 1 / 4])
 TARGETS = {
@@ -35,6 +36,14 @@ UNFIT = {
 }
 
 
+# Pyro's kernels move one chain at a time, and see a set only through the form of its potential.
+QUICK_UNDER_PYRO = {("ellipsoid", "pyro_nuts"), ("simplex", "pyro_hmc"), ("oracle", "pyro_hmc")}
+CASES = [
+    long(*case) if case[1].startswith("pyro") and case not in QUICK_UNDER_PYRO else case
+    for case in itertools.product(TARGETS, KERNELS)
+]
+
+
 @cache
 def target(name):
     return TARGETS[name]()
@@ -50,8 +59,7 @@ def check(name, kernel, **options):
 
 # With these few draws a slow kernel is rightly warned of; the standard errors allow for its slowness.
 @pytest.mark.filterwarnings("ignore::samplers.SamplingWarning")
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize(("name", "kernel"), CASES)
 def test_moments(name, kernel):
     if name in UNFIT.get(kernel, ()):
         with pytest.raises(UnfitKernelError, match=f"'{kernel}' cannot take this target: it needs .* Use '"):

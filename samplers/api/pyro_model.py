@@ -1,0 +1,92 @@
+"""A Pyro model as a potential on free coordinates, whose supports may depend on other sites."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.mcmc.util import initialize_model
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.distributions import biject_to
+from torch.distributions.transforms import identity_transform
+
+Sites = dict[str, Tensor]
+
+
+class Model:
+    """`restricted` sites stay in their own coordinates. The others go to R^n, as under Pyro's kernels.
+
+    Pyro fixes each site's transform from one trace, which is wrong for b ~ U(0, a). Such a site's transform is taken
+    afresh in each run of the model.
+    """
+
+    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, restricted: Collection[str]) -> None:
+        self.start, _, _, trace = initialize_model(model, args, kwargs)
+        unknown = set(restricted) - set(self.start)
+        if unknown:
+            raise ValueError(f"the model has no latent site {sorted(unknown)[0]!r}; it has {', '.join(self.start)}")
+        self._run, self._restricted = lambda: model(*args, **kwargs), restricted
+        self._supports = {name: trace.nodes[name]["fn"].support for name in self.start}
+        self._fixed = not any(map(_has_parameters, self._supports.values()))
+        values = {name: trace.nodes[name]["value"].detach() for name in self.start}
+        self.start.update({name: values[name] for name in restricted})
+        plain = dict.fromkeys(self.start, identity_transform)
+        self._potential = initialize_model(model, args, kwargs, plain, initial_params=values)[1]
+
+    def constrained(self, free: Sites) -> tuple[Sites, Any]:
+        """The sites' values and the log-Jacobian, which is −∞ where a restricted site leaves its prior's support."""
+        placing = _Placing(free, self._restricted)
+        try:
+            if self._fixed:
+                for name, support in self._supports.items():
+                    placing.place(name, support)
+            else:
+                with poutine.block(), placing:
+                    self._run()
+        except _Outside:
+            return free, -torch.inf
+        return placing.values, placing.log_jacobian
+
+    def __call__(self, free: Sites) -> Tensor:
+        try:
+            values, log_jacobian = self.constrained(free)
+            outside = isinstance(log_jacobian, float) and log_jacobian < 0
+            return torch.full((), torch.inf, device="cpu") if outside else self._potential(values) - log_jacobian
+        except ValueError as error:
+            if "to satisfy the constraint" not in str(error) and "within the support" not in str(error):
+                raise
+            return torch.full((), torch.inf, device="cpu")  # far out, a transform rounds onto the support's edge
+
+
+class _Outside(Exception):
+    pass
+
+
+class _Placing(Messenger):
+    def __init__(self, free: Sites, restricted: Collection[str]) -> None:
+        super().__init__()
+        self.free, self.restricted = free, restricted
+        self.values: Sites = {}
+        self.log_jacobian: Any = 0.0
+
+    def place(self, name: str, support: Any) -> Tensor:
+        value = self.free[name]
+        if name not in self.restricted:
+            transform = biject_to(support)
+            value = transform(value)
+            self.log_jacobian = self.log_jacobian + transform.log_abs_det_jacobian(self.free[name], value).sum()
+        elif not support.check(value).all():
+            raise _Outside
+        self.values[name] = value
+        return value
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] in self.free:
+            msg["value"] = self.place(msg["name"], msg["fn"].support)
+
+
+def _has_parameters(support: Any) -> bool:
+    parts = [part for held in vars(support).values() for part in (held if isinstance(held, list) else [held])]
+    nested = (part for part in parts if isinstance(part, torch.distributions.constraints.Constraint))
+    return any(isinstance(part, Tensor) for part in parts) or any(map(_has_parameters, nested))

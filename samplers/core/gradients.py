@@ -1,0 +1,31 @@
+"""Ties between a set's points and the tensors that define the set."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def motion(source: Any, like: Tensor) -> Tensor:
+    """Zero, with the gradient of `source` if that is a tensor."""
+    return (source - source.detach()).to(like) if isinstance(source, Tensor) else like.new_zeros(())
+
+
+def refusing_gradient(points: Tensor, sources: Sequence[Tensor], name: str) -> Tensor:
+    """The points. A backward pass that needs their dependence on `sources` raises, where it would be wrong."""
+    return points + _Refusal.apply(name, *sources).to(points) if sources else points
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, name: str, *sources: Tensor) -> Tensor:
+        ctx.set_name = name
+        return sources[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> Any:
+        raise ValueError(
+            f"the value depends on tensors that define {ctx.set_name}, and cannot be differentiated through them. "
+            "Detach them (or freeze the module), or move that constraint into the payoff with a multiplier"
+        )

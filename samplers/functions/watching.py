@@ -1,0 +1,36 @@
+"""Watch the torch calls that a function makes, for what its values alone do not show."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+class Watch(TorchFunctionMode):
+    """`narrowest` is the coarsest dtype that the arguments pass through, and `learned` holds tensors that need grad."""
+
+    def __init__(self, *args: Tensor) -> None:
+        super().__init__()
+        self.narrowest = torch.float64
+        self.learned: list[Tensor] = []
+        self._reached = {id(arg): arg for arg in args}  # the tensors are kept, so that no id is used twice
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        given = list(tensors_in((args, list((kwargs or {}).values()))))
+        self.learned += [tensor for tensor in given if tensor.requires_grad]
+        if any(id(tensor) in self._reached for tensor in given):
+            for tensor in filter(torch.is_floating_point, tensors_in(result)):
+                self._reached[id(tensor)] = tensor
+                self.narrowest = max(self.narrowest, tensor.dtype, key=lambda dtype: torch.finfo(dtype).eps)
+        return result
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from tensors_in(item)
