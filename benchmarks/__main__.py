@@ -5,7 +5,7 @@ import importlib
 import os
 import warnings
 
-NAMES = ("solvers", "goals", "scaling", "networks", "sampling", "applications", "distributed")
+NAMES = ("solvers", "goals", "scaling", "networks", "sampling", "applications", "distributed", "coverage")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -80,8 +80,9 @@ class Driver:
                 status = Status.TIME_LIMIT
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
-            except Exception:
-                self._check_functions()
+            except Exception as error:
+                if not isinstance(error, ConnectionError):  # a dead rank cannot be asked
+                    self._check_functions()
                 self._save_unfinished()
                 raise
         status = Status.CONVERGED if self._converged else status
