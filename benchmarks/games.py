@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from scipy import sparse, special
 from scipy.optimize import linprog, minimize
 from torch import nn
 
@@ -246,3 +247,62 @@ def implicit(n):
         return 0.5 * torch.sin(2 * math.pi * (angles[0] - angles[1])) + 0.5 * (skills[1] ** 3 - skills[0] ** 3)
 
     return rfp.ImplicitMatrix(entry, n, n)
+
+
+def hinge(features, rows=2000, groups=8, seed=0):
+    """The hinge loss of the worst group. The gap takes one LP."""
+    draw, group = normals(seed), torch.arange(rows) % groups
+    A, truths = draw(rows, features), draw(features) + draw(groups, features) / 2
+    A = A * (A * truths[group]).sum(1, keepdim=True).sign() / features**0.5
+    shares = nn.functional.one_hot(group).T / group.bincount().double()[:, None]
+
+    def gap(x, y):
+        limits, weights = [(-3, 3)] * features + [(0, None)] * rows, (y @ shares).numpy() * rows
+        margins = sparse.hstack([-A.numpy(), -sparse.eye(rows)])
+        least = linprog(np.r_[np.zeros(features), weights], margins, -np.ones(rows), bounds=limits, method="highs-ipm")
+        return float((shares @ (1 - A @ x).relu()).max()) - least.fun / rows
+
+    game = rfp.Game(lambda x, y: y @ (shares @ (1 - A @ x).relu()), rfp.Box(-3, [3] * features), rfp.Simplex(groups))
+    return Known(game, gap, {"hinge": (A.numpy(), shares.numpy())})
+
+
+def logistic_cvar(features, rows, seed=0):
+    """The mean logistic loss of the worst fifth of the rows, with a ridge."""
+    draw = normals(seed)
+    A = draw(rows, features)
+    A = A * (A @ draw(features) + 0.3 * draw(rows)).sign()[:, None]
+
+    def payoff(x, y):
+        return y @ nn.functional.softplus(-(A @ x)) + 0.01 * x @ x
+
+    def gap(x, y):
+        def objective(point):
+            margins = A.numpy() @ point
+            slope = 0.02 * point - (y.numpy() * special.expit(-margins)) @ A.numpy()
+            return y.numpy() @ np.logaddexp(0, -margins) + 0.01 * point @ point, slope
+
+        options = {"ftol": 0, "gtol": 1e-11}
+        least = minimize(objective, x.numpy(), jac=True, bounds=[(-5, 5)] * features, options=options).fun
+        return float(nn.functional.softplus(-(A @ x)).topk(rows // 5).values.mean() + 0.01 * x @ x) - least
+
+    game = rfp.Game(payoff, rfp.Box(-5, [5] * features), rfp.CappedSimplex(rows, 5 / rows))
+    return Known(game, gap, {"cvar": A.numpy()})
+
+
+def undeclared_matrix(n, seed=0):
+    known = matrix(n, seed)
+    A = known.game.payoff.A
+    return Known(rfp.Game(lambda x, y: x @ A @ y, known.game.X, known.game.Y), known.gap, known.parts)
+
+
+def separable(n, seed=0):
+    """Σ (x − a)² + xy − (y − b)² on two cubes, whose best responses are clipped closed forms."""
+    a, b = normals(seed)(2, n)
+
+    def payoff(x, y):
+        return ((x - a).square() + x * y - (y - b).square()).sum(-1)
+
+    def gap(x, y):
+        return float(payoff(x, (b + x / 2).clamp(-1, 1)) - payoff((a - y / 2).clamp(-1, 1), y))
+
+    return Known(rfp.Game(payoff, cube(n), cube(n)), gap)

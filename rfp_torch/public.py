@@ -5,6 +5,7 @@ from samplers import (
     NUTS as NUTS,
     Ball as Ball,
     Box as Box,
+    CappedSimplex as CappedSimplex,
     ConvexSet as ConvexSet,
     Ellipsoid as Ellipsoid,
     EmptySetError as EmptySetError,

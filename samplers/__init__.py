@@ -9,6 +9,7 @@ from .kernels.hmc import HMC
 from .kernels.nuts import NUTS
 from .reports.samples import Samples
 from .sets.box import Box
+from .sets.capped import CappedSimplex
 from .sets.ellipsoid import Ball, Ellipsoid
 from .sets.linear_oracle import LinearOracle
 from .sets.oracle import MembershipOracle
@@ -27,6 +28,7 @@ __all__ = [
     "NUTS",
     "Ball",
     "Box",
+    "CappedSimplex",
     "ConvexSet",
     "Ellipsoid",
     "EmptySetError",

@@ -15,8 +15,8 @@ import samplers
 
 from .helpers import ROOT, G, bilinear
 
-BOTH = """HMC NUTS Ball Box ConvexSet Ellipsoid EmptySetError LinearOracle MembershipOracle PayoffError Polymatroid
-    Polytope Product Simplex Spectraplex Sublevel UnboundedSetError"""
+BOTH = """HMC NUTS Ball Box CappedSimplex ConvexSet Ellipsoid EmptySetError LinearOracle MembershipOracle PayoffError
+    Polymatroid Polytope Product Simplex Spectraplex Sublevel UnboundedSetError"""
 PROMISED = {
     samplers: f"{BOTH} PyroKernel Samples SamplingWarning potential sample",
     rfp: f"""{BOTH} Annealed Bilinear Certificate ConvergenceWarning ExpectedPayoff FormatError Game ImplicitMatrix

@@ -8,11 +8,12 @@ import torch
 
 from samplers.core.errors import check_count
 from samplers.core.tensors import as_tensor, own_autograd, show
-from samplers.functions.batched import notes_of, revision_of
+from samplers.functions.batched import revision_of
 from samplers.geometry.convex_set import ConvexSet, admits, is_near, mend, scatter
 
 from ..certificates.certify import measure
 from ..certificates.empirical import audit, audit_effort
+from ..certificates.graph import is_verified
 from ..certificates.violations import NotConvexConcave
 from ..certificates.watch import confirm, probe
 from ..games.game import Game, as_game
@@ -55,9 +56,9 @@ def gap(
         while revision != revision_of(problem.functions):  # a function that fell back had misled the bounds
             revision = revision_of(problem.functions)
             bounds = _convex_bounds(problem, *pair) or bracket(*audit(problem, pair[0], pair[1], effort))
-        value = problem.expected(*pair)
+        value, verified = problem.expected(*pair), is_verified(problem, pair[0], pair[1], bounds)
     lower, upper = min(bounds.lower, value), max(bounds.upper, value)
-    return replace(bounds, lower=lower, upper=upper, notes=notes_of(problem.functions))
+    return replace(bounds, lower=lower, upper=upper, notes=problem.notes, verified=verified)
 
 
 def _convex_bounds(problem: Problem, x: Strategy, y: Strategy) -> Bounds | None:

@@ -13,15 +13,13 @@ from .solve import solve
 
 
 def minimize(f: Callable[..., Any], space: ConvexSet, **options: Any) -> Solution:
-    """Minimise a convex function over a set by annealed sampling. It takes the options of `solve`.
+    """Minimise a function over a set. It takes the options of `solve`.
 
-    The minimiser is `.x`, and the minimum lies between `.lower` and `.upper`. For a function that is not convex, pass
-    `method="mixed"`, which searches and gives empirical bounds.
+    The minimiser is `.x`, and the minimum lies between `.lower` and `.upper`. A function that is caught not being
+    convex is searched, and its bounds are empirical.
 
         minimize(lambda z: (z - 0.3).abs().sum(), Box([0, 0], [1, 1])).x   # (0.3, 0.3)
     """
     if not callable(f):
         raise PayoffError(f"f must be a function of one point, not {type(f).__name__}")
-    return solve(
-        lambda x, _: f(x), space, Box([0.0], [0.0]), **{"method": "annealed", "device": home_device(f), **options}
-    )
+    return solve(lambda x, _: f(x), space, Box([0.0], [0.0]), **{"device": home_device(f), **options})

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from samplers.core.gradients import refusing_gradient
 from samplers.core.tensors import needing_grad, own_autograd
-from samplers.functions.batched import Batched
-from samplers.geometry.convex_set import ConvexSet, following
+from samplers.geometry.convex_set import ConvexSet, following, scatter
 
 from ..games.game import Game, as_game
 from ..games.payoffs import Bilinear, ImplicitMatrix
@@ -41,8 +40,10 @@ def value(
         result = game.payoff(x.weights @ xs, y.weights @ ys)
     else:
         with own_autograd():
-            live = Problem(game, 1.0, device=xs.device, memory=options.get("memory"), live=True).function
-        assert isinstance(live, Batched)
+            problem = Problem(game, 1.0, device=xs.device, memory=options.get("memory"), live=True)
+            live = problem.adapter
+            assert live
+            live.study([scatter(space, 3, problem.generator) for space in problem.spaces], frugal=True)
         pairs, weights = all_pairs(xs, ys), torch.outer(x.weights, y.weights).flatten()
         if not live.differentiable:  # it has no graph to carry a set's gradient
             pairs = pairs[0].detach(), pairs[1].detach()

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from samplers.chains.annealing import MOST_COOLINGS, cool, particle_count
 from samplers.chains.ensemble import Ensemble, Sampler
+from samplers.core.tensors import ROUNDOFF
 from samplers.densities.potentials import BARRIER_POWER
 from samplers.geometry.convex_set import linear_minimum
-from samplers.geometry.linear import ROUNDOFF, Optimum
+from samplers.geometry.linear import Optimum
 
 from ..games.bilinear_program import snapped
 from ..games.problem import Cost, LinearCost, Problem
@@ -19,6 +20,7 @@ from ..responses.response import Response, best_of, gap_of
 from ..results.bounds import Certificate
 from ..results.strategy import Strategy
 from .cutting import refined_bound
+from .graph import graph_responses
 from .planes import Planes, balanced_bound, holds, mixture_bound, provable
 from .statistical import distance, gibbs_bound
 
@@ -155,7 +157,13 @@ def measure(problem: Problem, x: Strategy, y: Strategy) -> list[Response]:
             for player, cost in zip(problem.players, costs)
             for least in [float(cost.min())]
         ]
-    if len(x.weights) == len(y.weights) == 1:
+    single = len(x.weights) == len(y.weights) == 1
+    if single and not (problem.bilinear and all(space.can("minimize_linear") for space in problem.spaces)):
+        responses = graph_responses(problem, x.points[0], y.points[0])
+        if responses:
+            return responses
+    problem.study()
+    if single:
         return certify(problem, x.points[0], y.points[0], thorough=True)
     sides = zip(problem.players, (x, y), (y, x))  # a mixture of convex costs is convex
     return [respond(player.cost(other), own.points, problem.eps / 8) for player, own, other in sides]

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from samplers.core.tensors import identity
 from samplers.densities.convexity import MARGIN, bulge_between
-from samplers.functions.batched import NOT_FINITE, Batched
+from samplers.functions.batched import Batched
+from samplers.functions.probing import NOT_FINITE
 from samplers.geometry.convex_set import ConvexSet, dual_basis, linear_minimum
 
 from ..games.problem import Cost, Player

@@ -14,6 +14,7 @@ from ..responses.descent import descend, inward, slides
 from ..responses.jumps import exact_points
 from ..results.bounds import Bounds
 from ..results.strategy import Strategy
+from .graph import graph_holds
 from .violations import refuse
 
 OPPONENTS = 2  # tried at the start, for each player
@@ -23,8 +24,9 @@ CORNERS, DEAR_CORNERS = 256, 16  # the second where each may take an LP
 
 def probe(problem: Problem) -> None:
     """Before any work: raise if random chords show that the payoff is not convex-concave."""
-    if isinstance(problem.function, Structured):
+    if problem.shown:
         return
+    problem.study()
     for player, other in zip(problem.players, problem.players[::-1]):
         for opponent in scatter(other.space, OPPONENTS, problem.generator):
             cost = player.cost(opponent)
@@ -44,8 +46,11 @@ def _corners(cost: Cost) -> Tensor:
 
 def confirm(problem: Problem, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
     """Try to beat the bounds of an answer. Raises if that shows a violation, and is False if they fall otherwise."""
-    if isinstance(problem.function, Structured):
+    if not graph_holds(problem, x, y):
+        return False
+    if isinstance(problem.function, Structured) or (bounds.verified and problem.shown):
         return True
+    problem.study()
     generator, spaces = problem.generator, [player.space for player in problem.players]
     beside = [own.points[0].lerp(scatter(space, 1, generator)[0], 0.01) for own, space in zip((x, y), spaces)]
     check_slopes(problem.function, spaces, beside)

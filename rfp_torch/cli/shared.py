@@ -21,7 +21,7 @@ def solver_options(options: Namespace) -> dict[str, Any]:
 
 
 def verdict(solution: Solution) -> dict[str, Any]:
-    return {name: getattr(solution, name) for name in ("gap", "certificate", "status", "method")}
+    return {name: getattr(solution, name) for name in ("gap", "certificate", "verified", "status", "method")}
 
 
 def exit_code(solution: Solution) -> int:

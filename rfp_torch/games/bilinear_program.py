@@ -7,9 +7,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from samplers.core.tensors import Array
 from samplers.geometry.convex_set import ConvexSet, admits, is_near, mend
 from samplers.geometry.enclosure import minimize_scaled, scaling
-from samplers.geometry.linear import Array, LinearSystem, Optimum, row_sizes
+from samplers.geometry.linear import LinearSystem, Optimum, row_sizes
 
 INTERIOR_FROM = 20_000  # rows and columns together, past which the interior-point method beats the simplex method
 

@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,13 +16,15 @@ from torch import Tensor
 from samplers.chains.ensemble import Sampler
 from samplers.core.clock import OutOfTime, until
 from samplers.core.errors import check_positive
-from samplers.core.tensors import as_device, draw_seed, make_generator
+from samplers.core.tensors import ROUNDOFF, as_device, draw_seed, make_generator
 from samplers.densities.energy import Energy
 from samplers.densities.slopes import check_slopes
-from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched
+from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched, notes_of
 from samplers.functions.conventions import home_device
+from samplers.functions.probing import probing
 from samplers.geometry.convex_set import ConvexSet, functions_of, member_of, scatter
-from samplers.geometry.linear import ROUNDOFF
+from samplers.graphs.expressions import Unreadable
+from samplers.graphs.reader import Shapeless
 from samplers.kernels import check_kernel
 from samplers.kernels.base import Kernel
 
@@ -28,7 +32,10 @@ from ..results.strategy import Strategy, all_pairs, mean_point
 from . import sharding
 from .game import Game
 from .payoffs import Bilinear, ImplicitMatrix
+from .reading import Reading
 from .structured import Structured, Unstored
+
+TRACED_POINTS = 3  # one is traced, and the graph is held to the payoff at all of them
 
 
 @dataclass(frozen=True)
@@ -62,25 +69,79 @@ class Problem:
         self.evaluations, self.looks = 0, 0
         self.deadline = self.last_moment = math.inf  # for the rounds, and for bounding what they found
         self.seen: Seen | None = None
+        self.kept: dict[str, Any] = {}  # what a method works out once and need not store, by its name
         self.players = tuple(Player(self, at, space.to(self.device)) for at, space in enumerate((game.X, game.Y)))
+        self.spaces = tuple(player.space for player in self.players)
         self.bilinear = Structured(game.payoff, self.device) if isinstance(game.payoff, Bilinear) else None
+        self.declared = isinstance(game.payoff, Bilinear | ImplicitMatrix)
         self.function: Batched | Structured
+        self.adapter: Batched | None = None
+        self.unread: Unreadable | None = None
         if isinstance(game.payoff, ImplicitMatrix):
             self.function = Unstored(game.payoff, self.device)
+        elif self.bilinear:
+            self.function = self.bilinear
         else:
-            self.function = self.bilinear or self._adapt(
+            self.function = self.adapter = self._adapt(
                 MEMORY if memory is None else check_positive("memory", memory), live
             )
 
         # Against an opponent with no choice, every evaluation is a candidate answer.
-        fixed = [not isinstance(self.function, Structured) and not p.space.dimension for p in self.players]
+        fixed = [not self.declared and not player.space.dimension for player in self.players]
         self.alone = self.players[fixed[0]] if sum(fixed) == 1 else None
+
+    @cached_property
+    def reading(self) -> Reading | None:
+        """The payoff's graph. If it has none, `unread` says why."""
+        if not self.adapter:
+            able = self.bilinear and all(space.can("inside") for space in self.spaces)
+            return Reading.of_matrix(self.bilinear, self.spaces) if self.bilinear and able else None
+        try:
+            with probing("payoff", self.device):
+                return Reading.of_function(self.adapter, self.spaces, self._examples(TRACED_POINTS), whole=False)
+        except Unreadable as reason:
+            self.unread = reason
+            return None
+
+    @property
+    def shown(self) -> bool:
+        """Whether the payoff is known to be convex-concave, so that it need not be probed."""
+        return self.declared or bool(self.reading and self.reading.shown and not self.reading.doubtful)
+
+    def distrust_reading(self) -> None:
+        assert self.adapter
+        self.reading, self.function, self.bilinear = None, self.adapter, None
+        self.unread = Unreadable("something hidden from the trace: its graph gives another value at the answer")
+        self.adapter.revision += 1
+
+    def use_matrix(self) -> None:
+        """Treat a payoff that was read to be bilinear as if it had been declared so."""
+        if self.adapter and self.reading and (matrix := self.reading.as_bilinear(self.device)):
+            self.function = self.bilinear = matrix
+
+    def study(self) -> None:
+        """What the methods that call the payoff need to know of it. One that reads its graph spares this."""
+        if isinstance(self.function, Batched) and not self.function.studied:
+            examples = self._examples(PROBE_POINTS)
+            self.function.study(examples)
+            check_slopes(self.function, self.spaces, [example[0] for example in examples])
+
+    def _examples(self, count: int) -> list[Tensor]:
+        generator = make_generator(0, self.device)  # probing must not depend on the run's seed, nor use it up
+        return [scatter(space, count, generator) for space in self.spaces]
 
     @property
     def functions(self) -> list[Batched]:
         """All of the user's functions: the payoff, and those that describe the sets."""
-        own = [self.function] if isinstance(self.function, Batched) else []
+        own = [self.adapter] if self.adapter else []
         return own + [function for player in self.players for function in functions_of(player.space)]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = notes_of(self.functions)
+        if not self.unread or isinstance(self.unread, Shapeless):
+            return notes
+        return (*notes, f"the payoff is treated as a black box, since it uses {self.unread}")
 
     @contextmanager
     def until(self, deadline: float) -> Iterator[None]:
@@ -97,18 +158,13 @@ class Problem:
         return sum(player.space.dimension for player in self.players)
 
     def _adapt(self, memory: float, live: bool) -> Batched:
-        spaces = [player.space for player in self.players]
-        for space in spaces:
+        for space in self.spaces:
             if not space.can("inside"):
                 raise ValueError(f"{space!r} has no membership test, so it needs a payoff declared as Bilinear")
-        generator = make_generator(0, self.device)  # probing must not depend on the run's seed, nor use it up
-        examples = [scatter(space, PROBE_POINTS, generator) for space in spaces]
-        adapter = sharding.Sharded if self.distributed else Batched
-        shapes = [space.shape for space in spaces]
-        function = adapter(self.game.payoff, examples, shapes, "payoff", memory=memory, live=live)
-        if not live:
-            check_slopes(function, spaces, [example[0] for example in examples])
-        return function
+        adapter, shapes = sharding.Sharded if self.distributed else Batched, [space.shape for space in self.spaces]
+        return adapter(
+            self.game.payoff, self._examples(TRACED_POINTS), shapes, "payoff", memory=memory, live=live, lean=True
+        )
 
     def agree(self, flag: bool) -> bool:
         """True on every rank if it is true on any."""
@@ -165,8 +221,7 @@ class Player:
 
     def any_point(self) -> Tensor:
         """Not the centre where any point will do, since that of a large polytope is dear."""
-        declared = isinstance(self.problem.function, Structured)
-        return member_of(self.space).to(self.problem.device) if declared else self.space.center
+        return member_of(self.space).to(self.problem.device) if self.problem.declared else self.space.center
 
     def cost(self, opponent: Tensor | Strategy) -> Cost:
         """Against one point, a point for each chain (K × size), or a mixed strategy."""
@@ -181,6 +236,7 @@ class Player:
         return -table.T if self.index else table
 
     def sampler(self, *, exact: bool = False, values_only: bool = False) -> Sampler:
+        self.problem.study()
         traits = Energy()
         traits.zero, traits.affine = False, self.problem.bilinear is not None
         traits.differentiable = self.problem.function.differentiable and not values_only
@@ -235,7 +291,7 @@ class LinearCost(Cost):
         assert self.problem.bilinear
         self.bilinear = self.problem.bilinear
         self.slopes = player.sign * self.bilinear.slopes(player.index, opponents)
-        self.offsets = player.sign * opponents @ self.bilinear.linear[1 - player.index]
+        self.offsets = player.sign * (opponents @ self.bilinear.linear[1 - player.index] + self.bilinear.offset)
 
     def __call__(self, points: Tensor) -> Tensor:
         self.problem.spend(len(points))
@@ -249,7 +305,7 @@ class LinearCost(Cost):
         terms = self.bilinear.magnitudes(self.player.index, self.opponents[0])
         own = terms.max() if point is None else terms @ point.abs()
         other = self.bilinear.linear[1 - self.player.index].abs() @ self.opponents[0].abs()
-        return super().noise(values) + 4 * ROUNDOFF * float(own + other)
+        return super().noise(values) + 4 * ROUNDOFF * (float(own + other) + abs(self.bilinear.offset))
 
 
 class MixedCost(Cost):

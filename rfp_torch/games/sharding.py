@@ -12,7 +12,8 @@ from datetime import timedelta
 import torch
 from torch import Tensor, distributed as dist
 
-from samplers.functions.batched import Batched, rows_of
+from samplers.functions.batched import Batched
+from samplers.functions.conventions import rows_of
 
 # A dead rank closes its sockets and is noticed at once; this bounds the wait for one that has frozen.
 TIMEOUT = timedelta(minutes=5)

@@ -8,8 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from samplers.core.tensors import as_tensor
-from samplers.geometry.linear import ROUNDOFF
+from samplers.core.tensors import ROUNDOFF, as_tensor
 
 from .payoffs import Bilinear, ImplicitMatrix, read_entries
 
@@ -21,7 +20,8 @@ class Structured:
 
     differentiable, roundoff, nudge = True, ROUNDOFF, 16 * ROUNDOFF
 
-    def __init__(self, payoff: Bilinear, device: torch.device) -> None:
+    def __init__(self, payoff: Bilinear, device: torch.device, offset: float = 0.0) -> None:
+        self.offset = offset
         self.matrix: Any = payoff.A
         if isinstance(payoff.A, Tensor):
             self.matrix = as_tensor("A", payoff.A).numpy()
@@ -40,7 +40,7 @@ class Structured:
         """On two simplices, the payoff of each of a player's choices against one choice of the opponent."""
         side = self._sides[player]
         entries = side[:, choice] if isinstance(side, Tensor) else torch.from_numpy(side[:, [choice]].toarray()[:, 0])
-        return entries.to(self.linear[player]) + self.linear[player] + self.linear[1 - player][choice]
+        return entries.to(self.linear[player]) + self.linear[player] + self.linear[1 - player][choice] + self.offset
 
     def magnitudes(self, player: int, opponent: Tensor) -> Tensor:
         """The size of the terms that make up each slope, which sets its rounding error."""
@@ -56,7 +56,7 @@ class Structured:
         many = int(len(args[1]) > len(args[0]))
         few = args[1 - many]
         slopes = self.slopes(many, few)
-        values = (slopes * args[many]).sum(-1) + few @ self.linear[1 - many]
+        values = (slopes * args[many]).sum(-1) + few @ self.linear[1 - many] + self.offset
         gradients = [slopes if at == many else self.slopes(at, args[many]) for at in wrt]
         return values, [gradient.expand(len(values), -1) for gradient in gradients]
 

@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from samplers.geometry.convex_set import MOST_DENSE
+
 from ..certificates.certify import certify
 from ..games.problem import Problem
 from ..games.structured import Unstored
@@ -55,6 +57,7 @@ class Method:
     name: ClassVar[str]
     State: ClassVar[type]  # a dataclass of tensors and numbers, from which a checkpoint resumes
     assumes_convexity: ClassVar[bool] = True
+    calls_payoff: ClassVar[bool] = True  # False if it works from the graph alone
     most_rounds: ClassVar[int] = 2000  # unless the caller sets a limit
 
     def unfit(self, problem: Problem) -> str | None:
@@ -63,6 +66,8 @@ class Method:
             return "it would read the whole of an ImplicitMatrix"
         if not all(player.space.can("inside") for player in problem.players):
             return "it needs a membership test for both sets"
+        if max(space.size for space in problem.spaces) > MOST_DENSE:
+            return f"sampling is limited to {MOST_DENSE:,} coordinates for each player"
         return None
 
     def init(self, problem: Problem, warm: Warm | None) -> Any:

@@ -36,7 +36,7 @@ class DoubleOracle(Method):
 
     def unfit(self, problem: Problem) -> str | None:
         if not problem.bilinear:
-            return "it needs a payoff declared as Bilinear"
+            return "it needs a payoff declared as Bilinear, or read to be so"
         if not all(player.space.can("minimize_linear") for player in problem.players):
             return "it needs a linear minimiser for both sets"
         return None

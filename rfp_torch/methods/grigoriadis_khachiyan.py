@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from samplers.core.tensors import uniform
-from samplers.geometry.linear import ROUNDOFF
+from samplers.core.tensors import ROUNDOFF, uniform
 from samplers.sets.simplex import Simplex
 
 from ..certificates.certify import played_against

@@ -25,7 +25,7 @@ class LinearProgram(Method):
 
     def unfit(self, problem: Problem) -> str | None:
         if not problem.bilinear:
-            return "it needs a payoff declared as Bilinear"
+            return "it needs a payoff declared as Bilinear, or read to be so"
         if not all(player.space.can("inequalities") for player in problem.players):
             return "it needs both sets as linear inequalities"
         return None

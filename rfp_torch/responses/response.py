@@ -25,6 +25,7 @@ class Response:
     bound: float = -math.inf
     certificate: Certificate = Certificate.PROVED
     rounding: float = 0.0
+    verified: bool = False  # the bound comes from the graph alone
 
     @property
     def slack(self) -> float:
@@ -34,8 +35,8 @@ class Response:
         """The better point of the two, and the better bound that this point does not refute."""
         low = min(self, other, key=lambda r: r.value)
         standing = [r for r in (other, self) if r.certificate == Certificate.EMPIRICAL or not r.refuted_by(low.value)]
-        tight = max(standing, key=lambda r: r.bound, default=replace(low, bound=-math.inf))
-        return Response(low.point, low.value, min(tight.bound, low.value), tight.certificate, tight.rounding)
+        tight = max(standing, key=lambda r: r.bound, default=replace(low, bound=-math.inf, verified=False))
+        return replace(tight, point=low.point, value=low.value, bound=min(tight.bound, low.value))
 
     def refuted_by(self, value: float) -> bool:
         return value < self.bound - MARGIN * self.rounding - 1e-14 * abs(value)
@@ -52,4 +53,4 @@ def gap_of(responses: Sequence[Response]) -> float:
 
 def bracket(of_x: Response, of_y: Response) -> Bounds:
     weakest = max(of_x.certificate, of_y.certificate, key=list(Certificate).index)
-    return Bounds(of_x.bound, 0.0 - of_y.bound, weakest)
+    return Bounds(of_x.bound, 0.0 - of_y.bound, weakest, verified=of_x.verified and of_y.verified)

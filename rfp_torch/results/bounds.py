@@ -28,14 +28,22 @@ CAVEATS = {
 }
 
 
+def caveat(certificate: Certificate, verified: bool) -> str:
+    return "proved, and verified from the payoff's graph" if verified else CAVEATS[certificate]
+
+
 @dataclass(frozen=True)
 class Bounds:
-    """lower ≤ inf F(·, y) and sup F(x, ·) ≤ upper, in the sense of `certificate`. `gap` is their difference."""
+    """lower ≤ inf F(·, y) and sup F(x, ·) ≤ upper, in the sense of `certificate`. `gap` is their difference.
+
+    `verified` says that they assume nothing about F but its graph.
+    """
 
     lower: float
     upper: float
     certificate: Certificate
     notes: tuple[str, ...] = ()
+    verified: bool = False
 
     @property
     def gap(self) -> float:
@@ -43,7 +51,9 @@ class Bounds:
         return self.upper - self.lower
 
     def __str__(self) -> str:
-        line = f"gap {self.gap:.3g} in [{self.lower:.10g}, {self.upper:.10g}] ({CAVEATS[self.certificate]})"
+        line = (
+            f"gap {self.gap:.3g} in [{self.lower:.10g}, {self.upper:.10g}] ({caveat(self.certificate, self.verified)})"
+        )
         return "\nnote: ".join([line, *self.notes])
 
 

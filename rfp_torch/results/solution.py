@@ -12,7 +12,7 @@ from torch import Tensor
 from samplers.core.tensors import show
 
 from . import storage
-from .bounds import CAVEATS, Certificate, Violation
+from .bounds import Certificate, Violation, caveat
 from .plain import from_plain, to_plain
 from .plotting import plot_solution
 from .status import REMEDIES, Status
@@ -47,6 +47,7 @@ class Solution:
     `lower` ≤ inf F(·, y) and sup F(x, ·) ≤ `upper`, in the sense of `certificate`, so the game's value lies between
     them, as does `value`, the pair's own payoff. `history` has a `Record` for each round, and `evaluations` counts the
     points at which the payoff was evaluated. `violation` holds the points that showed it not to be convex-concave.
+    `verified` says that the bounds assume nothing about the payoff but its graph.
     """
 
     x_strategy: Strategy
@@ -64,6 +65,7 @@ class Solution:
     violation: Violation | None = None
     _run: Any = None  # a plain tree, from which the driver resumes
     _landscape: Tensor | None = None  # x, y and the payoff on a grid, for the plot of a 1 + 1 game
+    verified: bool = False
 
     @property
     def gap(self) -> float:
@@ -93,7 +95,7 @@ class Solution:
             f"{self.status} by {self.method}: {len(self.history)} round{'s' * (len(self.history) != 1)}, "
             f"{self.evaluations:,} evaluations, {self.seconds:.2f} s",
             f"value  {self.value:.10g}  in [{self.lower:.10g}, {self.upper:.10g}]",
-            f"gap    {self.gap:.3g}  ({CAVEATS[self.certificate]})",
+            f"gap    {self.gap:.3g}  ({caveat(self.certificate, self.verified)})",
             *_describe("x", self.x_strategy),
             *_describe("y", self.y_strategy),
             *(f"note   {note}" for note in self.notes),

@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 from samplers.core.clock import OutOfTime, until
-from samplers.functions.batched import notes_of
 from samplers.functions.conventions import conventions
 from samplers.geometry.convex_set import member_of
 
 from ..certificates.certify import glance_at
 from ..certificates.empirical import audit
+from ..certificates.graph import is_verified
 from ..certificates.violations import NotConvexConcave
 from ..games.game import Game
 from ..games.problem import Problem
@@ -49,11 +49,11 @@ def conclude(problem: Problem, plan: list[Method], run: Run, status: Status) -> 
         best = best if passed else replace(best, bounds=unbounded(problem, method))
     except NotConvexConcave as caught:
         run = replace(refuted(problem, plan, run, caught.violation), method=run.method)
-        return conclude(problem, plan, run, Status.NOT_CONVEX_CONCAVE if len(plan) == 1 else status)
+        return conclude(problem, plan, run, Status.NOT_CONVEX_CONCAVE if plan[-1].assumes_convexity else status)
     except (OutOfTime, KeyboardInterrupt):
         pass
     if not convex:
-        best = replace(best, bounds=replace(best.bounds, certificate=Certificate.EMPIRICAL))
+        best = replace(best, bounds=replace(best.bounds, certificate=Certificate.EMPIRICAL, verified=False))
     best = at_best_seen(problem, best)
     return run, Status.CONVERGED if convex and passed and best.bounds.gap <= problem.eps else status, best
 
@@ -63,13 +63,15 @@ def _last_looks(problem: Problem, method: Method, run: Run, best: Answer, convex
     if isinstance(problem.function, Unstored):
         return
     x, y = best.x, best.y
-    if not run.best:
+    if not run.best and not (convex and not method.calls_payoff):
         yield Step(x, y, glance_at(problem, x.points[0], y.points[0]) if convex else audit(problem, x, y, QUICK_SEARCH))
     if run.state is not None and run.last and convex == method.assumes_convexity:
         if convex or not run.best:
             yield method.finish(problem, run.state, Step(run.last.x, run.last.y))
     elif not convex:
         yield Step(x, y, audit(problem, x, y))
+    elif not method.calls_payoff:
+        yield method.finish(problem, method.init(problem, None), Step(x, y))
 
 
 def _first_answer(problem: Problem, method: Method) -> Answer:
@@ -99,7 +101,7 @@ def to_solution(
     problem: Problem, run: Run, answer: Answer, status: Status, history: list[Record], seconds: float
 ) -> Solution:
     X, Y = problem.game.X, problem.game.Y
-    notes = list(notes_of(problem.functions))
+    notes = list(problem.notes)
     if run.violation:
         turned = "; auto turned to mixed strategies" if run.method == "mixed" else ""
         notes.append(f"{run.violation}{turned}")
@@ -118,4 +120,5 @@ def to_solution(
         notes=tuple(notes),
         violation=run.violation,
         _run=to_plain(run),
+        verified=is_verified(problem, answer.x, answer.y, answer.bounds),
     )

@@ -16,6 +16,7 @@ from ..certificates.violations import NotConvexConcave
 from ..certificates.watch import probe
 from ..games import sharding
 from ..games.problem import Problem
+from ..methods import prepare
 from ..methods.base import Method, Step, Warm
 from ..results.solution import Record, Solution
 from ..results.status import Status
@@ -129,6 +130,7 @@ class Driver:
             return
         self.run = replace(run, best=None, state=None, last=replace(held, bounds=unbounded(problem, method)))
         try:
+            prepare(problem, method)
             if run.seen and problem.alone:
                 problem.evaluate(*problem.alone.ordered(run.seen.point, (held.y, held.x)[problem.alone.index].points))
             state, best = method.resume(problem, run.state), run.best and renewed(problem, method, run.best)
@@ -143,6 +145,7 @@ class Driver:
         problem, run, method, step = self.problem, self.run, self._method, None
         try:
             state = run.state
+            prepare(problem, method)
             if state is None:
                 # A warm start's method has passed the probe once, and every answer is checked again at the end.
                 if method.assumes_convexity and not self.history and not (self.warm and self.warm.state):

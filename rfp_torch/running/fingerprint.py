@@ -52,7 +52,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
     if isinstance(function, Unstored):
         lines = [function.line(1 - at, space.size * k // 5)[:1000] for at, space in enumerate(spaces) for k in range(5)]
         return Fingerprint(tuple(space.center[:1] for space in spaces), torch.cat(lines), SCHEME)
-    if problem.bilinear:  # it can be evaluated anywhere, and its sets may be too large to walk
+    if problem.declared:  # it can be evaluated anywhere, and its sets may be too large to walk
         outlines = [_sketch(space, device) for space in spaces]
         points = [_pattern(4, space.size, device, name) for space, name in zip(spaces, "xy")]
     else:

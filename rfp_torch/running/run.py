@@ -55,5 +55,9 @@ class Run:
 
 def unbounded(problem: Problem, method: Method) -> Bounds:
     """No bounds yet, of the kind that the method will give."""
-    kind = Certificate.PROVED if all(map(provable, problem.players)) else Certificate.STATISTICAL
+    kind = (
+        Certificate.PROVED
+        if not method.calls_payoff or all(map(provable, problem.players))
+        else Certificate.STATISTICAL
+    )
     return Bounds(-math.inf, math.inf, kind if method.assumes_convexity else Certificate.EMPIRICAL)

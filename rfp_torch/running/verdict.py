@@ -37,7 +37,8 @@ def answer_of(problem: Problem, method: Method, step: Step) -> Answer:
         allowed = MARGIN * (_noise(problem, value) + sum(response.rounding for response in step.responses))
         lower = -math.inf if best[0] < lower - allowed else lower
         upper = math.inf if -best[1] > upper + allowed else upper
-    return Answer(step.x, step.y, value, replace(bounds, lower=min(lower, best[0]), upper=max(upper, -best[1])))
+    bounds = replace(bounds, lower=min(lower, best[0]), upper=max(upper, -best[1]))
+    return Answer(step.x, step.y, value, bounds)
 
 
 def _noise(problem: Problem, value: float) -> float:
@@ -62,7 +63,11 @@ def renewed(problem: Problem, method: Method, stored: Answer) -> Answer:
     problem.generator.set_state(state)  # so that the run goes on as if it had never stopped
     problem.looks = looks
     new, old, noise = fresh.bounds, stored.bounds, _noise(problem, fresh.value)
-    implied = new.certificate == old.certificate and old.lower <= new.lower + noise and new.upper <= old.upper + noise
+    implied = (
+        (new.certificate, new.verified) == (old.certificate, old.verified)
+        and old.lower <= new.lower + noise
+        and new.upper <= old.upper + noise
+    )
     return stored if implied and abs(fresh.value - stored.value) <= noise else fresh
 
 

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from ..core.tensors import normal, uniform
 from ..densities.energy import Energy
 from ..densities.potentials import Potential, first_frame
-from ..geometry.convex_set import ConvexSet, scatter
+from ..geometry.convex_set import ConvexSet, check_dense, scatter
 from ..geometry.frame import Frame
 from ..kernels import choose_kernel
 from ..kernels.base import Info, Kernel, State, Tuning
@@ -49,6 +49,7 @@ class Sampler:
 
     @classmethod
     def choose(cls, kernel: str | Kernel, space: ConvexSet, energy: Energy, *, exact: bool) -> Sampler:
+        check_dense(space)
         chosen = choose_kernel(kernel, space, energy, exact)
         return cls(space, chosen, chosen.form(space, exact))
 

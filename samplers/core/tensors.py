@@ -11,6 +11,9 @@ from torch import Generator, Tensor
 
 from .errors import check_count
 
+Array = np.ndarray
+ROUNDOFF = 2.0**-52
+
 
 def as_tensor(name: str, values: Any, *, finite: bool = True) -> Tensor:
     """A float64 copy on the CPU of a list, array or tensor."""

@@ -139,3 +139,22 @@ def _private_copy(function: Callable[..., Any], like: Tensor) -> Callable[..., A
     assert module is not None
     module.to(like.device, like.dtype).requires_grad_(False)
     return twin
+
+
+def rows_of(args: Sequence[Tensor], start: int, end: int) -> list[Tensor]:
+    return [arg if len(arg) == 1 else arg[start:end] for arg in args]
+
+
+def differentiated(way: Convention, args: Sequence[Tensor], wrt: Sequence[int]) -> list[Tensor]:
+    if not wrt:
+        return [way(args)]
+    count, inputs = max(len(arg) for arg in args), list(args)
+    for at in wrt:
+        inputs[at] = args[at].expand(count, -1).detach().requires_grad_()
+    leaves = [inputs[at] for at in wrt]
+    with torch.enable_grad():
+        values = way(inputs)
+        if not values.requires_grad:
+            return [values, *map(torch.zeros_like, leaves)]
+        gradients = torch.autograd.grad(values.sum(), leaves, allow_unused=True, materialize_grads=True)
+    return [values.detach(), *gradients]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softplus
@@ -15,11 +16,13 @@ from torch.nn.functional import softplus
 from ..core.gradients import refusing_gradient
 from ..core.tensors import as_tensor, identity, needing_grad, normal, precision_of, uniform
 from ..functions.batched import Batched
+from .description import Description, Domain
 from .linear import LinearSystem
 
 # `contains` forgives this share of the set's width, and a few roundings of the input's own dtype.
 TOLERANCE, ROUNDINGS = 1e-9, 16
 LAZY = ("center", "basis", "_dual", "extent", "_faces")  # worked out in float64 before `to` casts them
+MOST_DENSE = 20_000  # coordinates for which a dense basis is built; it then takes 3.2 GB
 
 
 class ConvexSet:
@@ -64,7 +67,7 @@ class ConvexSet:
     @cached_property
     def basis(self) -> Tensor:
         """dimension × size: rows that span the affine hull, each about as long as the set is wide that way."""
-        return identity(self.center, self.size)
+        return identity(self.center, check_dense(self))
 
     @cached_property
     def size(self) -> int:
@@ -92,7 +95,7 @@ class ConvexSet:
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Self:
         """The set with its tensors on a device and in a dtype."""
         if device.type != "cpu" or dtype != torch.float64:
-            for name in LAZY:
+            for name in LAZY if self.size <= MOST_DENSE else ("center", "extent"):
                 getattr(self, name, None)
         elif not self._made_in_inference:
             return self
@@ -216,6 +219,14 @@ class ConvexSet:
         share = reach(self, self.center.expand_as(ways), ways, 44).clamp_max(1) * (1 - 1e-13)
         return self.center + share[:, None] * ways
 
+    def _described(self) -> Description | None:
+        """The set as constraints, for the methods that read graphs."""
+        return Description.of_system(self.inequalities()) if self.can("inequalities") else None
+
+    def _ways(self, count: int, generator: Generator) -> Tensor:
+        """Random directions within the affine hull, about as long as the set is wide."""
+        return normal(self.center, generator, count, self.dimension) @ self.basis
+
     def _member(self) -> Tensor:
         """Any point of the set, at once."""
         return self.center
@@ -253,7 +264,7 @@ class ConvexSet:
         else:
             points = self.center.expand(count, -1)
             for _ in range(2 if self.dimension else 0):
-                directions = normal(points, generator, count, self.dimension) @ self.basis
+                directions = self._ways(count, generator)
                 share = uniform(points, generator, count) * 0.98
                 points = points + (share * reach(self, points, directions, 3))[:, None] * directions
         return torch.where(self.inside(points)[:, None], points, self.center)
@@ -266,6 +277,16 @@ def offset_share(tolerance: float) -> float:
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
+
+
+def check_dense(space: ConvexSet) -> int:
+    """The set's size, if square matrices of it can be held."""
+    if space.size > MOST_DENSE:
+        raise ValueError(
+            f"{space!r} is too large to sample: that takes a dense basis, which is limited to {MOST_DENSE:,} "
+            "coordinates. `central` and `extragradient` need none, for a torch payoff on boxes, simplices or balls"
+        )
+    return space.size
 
 
 def check_set(name: str, space: object) -> ConvexSet:
@@ -315,6 +336,24 @@ def admits(space: ConvexSet, points: Tensor) -> Tensor:
 
 def mend(space: ConvexSet, points: Tensor) -> Tensor:
     return space._mended(points)
+
+
+def described(space: ConvexSet) -> Description | None:
+    return space._described()
+
+
+def domain_of(space: ConvexSet, examples: Tensor) -> Domain:
+    """`examples` are points of the set, at which its constraints are traced."""
+    description = space._described()
+    if description:
+        return Domain(description, examples)
+    far = np.full(space.size, np.inf)
+    box = (-far, far) if space.extent is None else (corner.cpu().numpy() for corner in space.extent)
+    return Domain(Description(*box), examples, "it is not given by constraints")
+
+
+def random_ways(space: ConvexSet, count: int, generator: Generator) -> Tensor:
+    return space._ways(count, generator)
 
 
 def member_of(space: ConvexSet) -> Tensor:

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from ..core.errors import EmptySetError, UnboundedSetError
-from .linear import Array, LinearProgramError, LinearSystem, Optimum, row_sizes
+from ..core.tensors import Array
+from .linear import LinearProgramError, LinearSystem, Optimum, row_sizes
 
 FLAT = 1e-13  # a difference below this share of the numbers that make it up is rounding
 PROPAGATIONS, PADDING = 12, 1e-7  # the padding keeps a coordinate that rows pin wide enough to scale by

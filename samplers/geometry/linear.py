@@ -12,13 +12,13 @@ from scipy.optimize import linprog
 
 from ..core.clock import OutOfTime, seconds_left, tick
 from ..core.errors import EmptySetError, UnboundedSetError
+from ..core.tensors import ROUNDOFF, Array
 
-Array = np.ndarray
 # HiGHS's default of 1e-7 is too coarse for a gap of 1e-6; its floor of 1e-10 often fails.
 TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # HiGHS also drops entries of 1e-9 or less, and takes bounds from 1e20 as infinite. Callers therefore scale a program by
 # its set's true widths, and no proof rests on its answer: `dual_bound` and `excess` work from the rows as given.
-ROUNDOFF = 2.0**-52
+LONG_ROW = 256  # entries, past which the rounding of their sum grows with their number
 OUT_OF_TIME, INFEASIBLE, UNBOUNDED = 1, 2, 3
 
 
@@ -134,7 +134,8 @@ class LinearSystem:
         """How far each point breaks its worst row, as a share of what that row comes to on coordinates of `sizes`."""
         rows, limits = self.rows()
         A, b = sparse.vstack([rows, self.A_eq, -self.A_eq], format="csr"), np.r_[limits, self.b_eq, -self.b_eq]
-        return ((A @ points.T - b[:, None]) / np.maximum(abs(A) @ sizes, 1e-300)[:, None]).max(0, initial=0)
+        scale = abs(A) @ sizes * np.maximum(np.diff(A.indptr) / LONG_ROW, 1)
+        return ((A @ points.T - b[:, None]) / np.maximum(scale, 1e-300)[:, None]).max(0, initial=0)
 
 
 def row_sizes(A: Any) -> Array:

@@ -7,8 +7,9 @@ from scipy.linalg import solve_triangular
 
 from ..core.clock import tick
 from ..core.errors import EmptySetError
+from ..core.tensors import Array
 from .enclosure import FLAT
-from .linear import Array, LinearSystem
+from .linear import LinearSystem
 
 # The LP resolves about 1e-9. An inscribed radius under `CLEAR` is looked at again, magnified.
 CLEAR, MAGNIFICATION = 1e-6, 1e6

@@ -11,7 +11,7 @@ from torch.nn.functional import logsigmoid
 from ..core.errors import EmptySetError, UnboundedSetError
 from ..core.gradients import motion
 from ..core.tensors import as_tensor, identity, uniform
-from ..geometry.convex_set import ConvexSet, chord_of_slacks, offset_share
+from ..geometry.convex_set import ConvexSet, check_dense, chord_of_slacks, offset_share
 from ..geometry.linear import LinearSystem
 
 
@@ -45,7 +45,11 @@ class Box(ConvexSet):
 
     @cached_property
     def basis(self) -> Tensor:
-        return torch.diag(self._width / 2)[self._free]
+        return identity(self.center, check_dense(self))[self._free] * (self._width / 2)
+
+    @property
+    def dimension(self) -> int:
+        return self.facets
 
     def inside(self, points: Tensor) -> Tensor:
         return torch.minimum(points - self._floor, self._ceiling - points).amin(-1) > 0
@@ -83,7 +87,7 @@ class Box(ConvexSet):
         return LinearSystem.box(self._low.cpu().numpy(), self._high.cpu().numpy())
 
     def faces(self) -> tuple[Tensor, Tensor]:
-        rows = identity(self.center, self.size)[self._free]
+        rows = identity(self.center, check_dense(self))[self._free]
         return torch.cat([rows, -rows]), torch.cat([self._high[self._free], -self._low[self._free]])
 
     def draw_uniform(self, count: int, generator: Generator) -> Tensor:
@@ -96,8 +100,12 @@ class Box(ConvexSet):
         return torch.where(slopes > 0, self._low + depth, self._high - depth)
 
     @property
-    def _metric(self) -> Tensor:
+    def _widths(self) -> Tensor:
         return torch.where(self._width > 0, self._width / 2, 1.0)
+
+    @property
+    def _metric(self) -> Tensor:
+        return self._widths
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
         allowed = tolerance * (self._width + offset_share(tolerance) * self.center.abs())

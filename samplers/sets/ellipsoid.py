@@ -3,13 +3,18 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from ..core.errors import EmptySetError, UnboundedSetError
 from ..core.gradients import motion, refusing_gradient
-from ..core.tensors import as_tensor, identity, needing_grad, normal, precision_of, uniform
-from ..geometry.convex_set import ConvexSet, squash
+from ..core.tensors import Array, as_tensor, identity, needing_grad, normal, precision_of, uniform
+from ..geometry.convex_set import ConvexSet, check_dense, offset_share, squash
+from ..geometry.description import Description
+from ..graphs.algebra import power
+from ..graphs.expressions import Expr, Range
+from ..graphs.matrices import Matrix
 
 
 class Ellipsoid(ConvexSet):
@@ -42,8 +47,15 @@ class Ellipsoid(ConvexSet):
         widths = self.basis.norm(dim=0)
         return self.center - widths, self.center + widths
 
+    def _shrunk(self, offsets: Tensor, back: bool = False) -> Tensor:
+        """Onto the unit ball; with `back`, the transpose of that map."""
+        return offsets @ (self._dual.T if back else self._dual)
+
+    def _grown(self, units: Tensor, back: bool = False) -> Tensor:
+        return units @ (self.basis.T if back else self.basis)
+
     def _unit(self, points: Tensor) -> Tensor:
-        return (points - self.center) @ self._dual
+        return self._shrunk(points - self.center)
 
     def inside(self, points: Tensor) -> Tensor:
         return self._unit(points).square().sum(-1) < 1
@@ -51,14 +63,14 @@ class Ellipsoid(ConvexSet):
     def barrier(self, points: Tensor) -> tuple[Tensor, Tensor]:
         unit = self._unit(points)
         slack = 1 - unit.square().sum(-1)
-        return -slack.log(), (2 * unit / slack[:, None]) @ self._dual.T
+        return -slack.log(), self._shrunk(2 * unit / slack[:, None], back=True)
 
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
         unit, log_jacobian = squash(free, (free.square().sum(-1) + 1e-30).sqrt())
-        return self.center + unit @ self.basis, log_jacobian
+        return self.center + self._grown(unit), log_jacobian
 
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        unit, along = self._unit(points), directions @ self._dual
+        unit, along = self._unit(points), self._shrunk(directions)
         a, b = along.square().sum(-1).clamp_min(torch.finfo(points.dtype).tiny), (unit * along).sum(-1)
         c = (1 - unit.square().sum(-1)).clamp_min(0)
         root = (b * b + a * c).sqrt()
@@ -66,14 +78,34 @@ class Ellipsoid(ConvexSet):
         return torch.where(moving, (-b - root) / a, -torch.inf), torch.where(moving, (root - b) / a, torch.inf)
 
     def minimize_linear(self, slopes: Tensor) -> Tensor:
-        along = slopes @ self.basis.T
+        along = self._grown(slopes, back=True)
         length = along.norm(dim=-1, keepdim=True)
-        return self.center - torch.where(length > 0, along / length, 0.0) @ self.basis
+        return self.center - self._grown(torch.where(length > 0, along / length, 0.0))
 
     def draw_uniform(self, count: int, generator: Generator) -> Tensor:
         direction = normal(self.center, generator, count, self.dimension)
         radius = uniform(self.center, generator, count, 1) ** (1 / max(self.dimension, 1))
-        return self.center + (direction * radius / direction.norm(dim=-1, keepdim=True)) @ self.basis
+        return self.center + self._grown(direction * radius / direction.norm(dim=-1, keepdim=True))
+
+    def _unit_map(self) -> Matrix:
+        return self._dual.T.cpu().numpy()
+
+    def _described(self) -> Description:
+        center, (low, high), equalities = self.center.cpu().numpy(), self.extent, None
+        if 0 < self.dimension < self.size:
+            normals = (
+                torch.linalg.qr((self.basis / self._widths).T, mode="complete").Q.T[self.dimension :] / self._widths
+            )
+            equalities = normals.cpu().numpy(), normals.cpu().numpy() @ center
+
+        def walls(z: Expr) -> list[Expr]:
+            return [power((z - center).mapped(self._unit_map()), 2).sum() - 1] if self.dimension else []
+
+        def span(M: Array) -> Range:
+            length = self._grown(torch.from_numpy(M).to(self.center), back=True).norm(dim=-1).cpu().numpy()
+            return M @ center - length, M @ center + length
+
+        return Description(low.cpu().numpy(), high.cpu().numpy(), equalities=equalities, walls=walls, span=span)
 
     def _following(self, points: Tensor) -> Tensor:
         center, covariance = self._sources
@@ -97,7 +129,35 @@ class Ball(Ellipsoid):
             raise EmptySetError(f"the ball is empty: its radius is {self._radius}; give one of 0 or more")
         if self._radius == torch.inf:
             raise UnboundedSetError("the ball is unbounded; give a finite radius")
-        self.basis = (identity(self.center, self.size) * self._radius)[: self.size if self._radius else 0]
+        self.extent = (self.center - self._radius, self.center + self._radius)
+
+    @cached_property
+    def basis(self) -> Tensor:
+        return identity(self.center, check_dense(self)) * self._radius if self._radius else self.center[None][:0]
+
+    @property
+    def dimension(self) -> int:
+        return self.size if self._radius else 0
+
+    def _shrunk(self, offsets: Tensor, back: bool = False) -> Tensor:
+        return offsets / self._radius if self._radius else super()._shrunk(offsets, back)
+
+    def _grown(self, units: Tensor, back: bool = False) -> Tensor:
+        return units * self._radius if self._radius else super()._grown(units, back)
+
+    def _unit_map(self) -> Matrix:
+        return np.full(self.size, 1 / self._radius)
+
+    @property
+    def _widths(self) -> Tensor:
+        return torch.full_like(self.center, self._radius or 1.0)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return ways * bool(self._radius)
+
+    def _near(self, points: Tensor, tolerance: float) -> Tensor:
+        allowed = tolerance * (self._radius + offset_share(tolerance) * self.center.norm())
+        return (points - self.center).norm(dim=-1) <= self._radius + allowed
 
     def project(self, points: Tensor) -> Tensor:
         offsets = points - self.center

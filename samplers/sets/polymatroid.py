@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..core.errors import PayoffError, check_count
-from ..geometry.convex_set import is_near
-from ..geometry.linear import Array, LinearSystem
+from ..core.tensors import Array
+from ..geometry.convex_set import described, is_near
+from ..geometry.description import Description
+from ..geometry.linear import LinearSystem
 from .linear_oracle import LinearOracle
 from .polytope import Polytope
 
@@ -136,6 +138,9 @@ class Polymatroid(LinearOracle):
 
     def inequalities(self) -> LinearSystem:
         return self._listed.inequalities()
+
+    def _described(self) -> Description | None:
+        return described(self._polytope) if self._polytope else None
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
         return is_near(self._polytope, points, tolerance) if self._polytope else super()._near(points, tolerance)

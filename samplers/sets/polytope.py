@@ -1,23 +1,36 @@
 """Polytopes given by linear constraints."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ..core.errors import EmptySetError
-from ..core.tensors import as_tensor, precision_of
-from ..geometry.convex_set import ConvexSet, chord_of_slacks, offset_share, squash
-from ..geometry.enclosure import enclose, fold_singletons, independent_equalities, loosened, mended, minimize_scaled
-from ..geometry.linear import ROUNDOFF, Array, LinearSystem
+from ..core.tensors import ROUNDOFF, Array, as_tensor, normal, precision_of
+from ..geometry.convex_set import ConvexSet, check_dense, chord_of_slacks, offset_share, squash
+from ..geometry.description import Description
+from ..geometry.enclosure import (
+    FLAT,
+    enclose,
+    fold_singletons,
+    independent_equalities,
+    loosened,
+    mended,
+    minimize_scaled,
+)
+from ..geometry.interior import Interior, interior_of
+from ..geometry.linear import LinearSystem
 from ..geometry.reduction import Body, reduce
+from ..graphs.matrices import apply
 
 ADMITTED = 256  # roundings by which a point may break a row
-MOST_DENSE = 5000  # coordinates, past which the dense body is not worked out
+SPARSE_FROM = 128  # coordinates, from which only a sampler gets the dense body
+MOST_MENDED = 5000  # coordinates, past which a point is not mended through the dense body
 
 
 class Polytope(ConvexSet):
@@ -55,11 +68,24 @@ class Polytope(ConvexSet):
     # The dense body is worked out only when a sampler asks, so that a large sparse polytope can go to an LP.
     @cached_property
     def _body(self) -> Body:
+        check_dense(self)
         return reduce(self._given, self._system)
 
     @cached_property
+    def _interior(self) -> Interior | None:
+        return interior_of(self._system) if self.size >= SPARSE_FROM else None
+
+    @property
+    def _sparse(self) -> bool:
+        return "_body" not in vars(self) and self._interior is not None
+
+    @property
+    def dimension(self) -> int:
+        return self._interior.dimension if self._sparse and self._interior else len(self.basis)
+
+    @cached_property
     def center(self) -> Tensor:
-        return torch.from_numpy(self._body.center)
+        return torch.from_numpy((self._interior or self._body).center)
 
     @cached_property
     def basis(self) -> Tensor:
@@ -73,7 +99,21 @@ class Polytope(ConvexSet):
     def facets(self) -> int:  # type: ignore[override]
         return len(self._body.b)
 
+    @cached_property
+    def _rows(self) -> tuple[Any, Array]:
+        """Every inequality, but for the bounds of pinned coordinates."""
+        pinned = self._system.lower == self._system.upper
+        lower, upper = np.where(pinned, -np.inf, self._system.lower), np.where(pinned, np.inf, self._system.upper)
+        return replace(self._system, lower=lower, upper=upper).rows()
+
+    def _rates(self, directions: Tensor) -> Tensor:
+        if self._sparse:
+            return torch.from_numpy(apply(self._rows[0], directions.cpu().numpy())).to(directions)
+        return directions @ self._faces[0].T
+
     def _slack(self, points: Tensor) -> Tensor:
+        if self._sparse:
+            return torch.from_numpy(self._rows[1]).to(points) - self._rates(points)
         A, b = self._faces
         return torch.addmm(b, points, A.T, alpha=-1)
 
@@ -81,8 +121,8 @@ class Polytope(ConvexSet):
         return (self._slack(points) > 0).all(-1)
 
     def barrier(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        slack = self._slack(points)
-        return -slack.log().sum(-1), slack.reciprocal() @ self._faces[0]
+        A, slack = self._faces[0], self._slack(points)
+        return -slack.log().sum(-1), slack.reciprocal() @ A
 
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
         rates = free @ self.basis @ self._faces[0].T / self._slack(self.center[None])
@@ -90,9 +130,9 @@ class Polytope(ConvexSet):
         return self.center + unit @ self.basis, log_jacobian
 
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.facets:
+        if not self._sparse and not self.facets:
             return points.new_full((len(points),), -torch.inf), points.new_full((len(points),), torch.inf)
-        return chord_of_slacks(self._slack(points), directions @ self._faces[0].T)
+        return chord_of_slacks(self._slack(points), self._rates(directions))
 
     def faces(self) -> tuple[Tensor, Tensor]:
         return self._faces
@@ -124,10 +164,41 @@ class Polytope(ConvexSet):
 
     def _mended(self, points: Tensor) -> Tensor:
         near = torch.from_numpy(np.stack([mended(self._system, point) for point in points.cpu().numpy()])).to(points)
-        return near if self._admits(near).all() or self.size > MOST_DENSE else super()._mended(points)
+        return near if self._admits(near).all() or self.size > MOST_MENDED else super()._mended(points)
 
     def _exact(self, points: Tensor) -> Tensor:
         return points if self._admits(points).all() else self._mended(points)
+
+    @property
+    def _widths(self) -> Tensor:
+        if not self._interior:
+            return super()._widths
+        return torch.from_numpy(np.where(self._interior.widths > 0, self._interior.widths, 1.0)).to(self.center)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        if not self._interior:
+            return super()._along_hull(ways)
+        return torch.from_numpy(self._interior.along_hull(ways.cpu().numpy())).to(ways)
+
+    def _ways(self, count: int, generator: Generator) -> Tensor:
+        if not self._sparse:
+            return super()._ways(count, generator)
+        return self._along_hull(normal(self.center, generator, count, self.size) * self._widths)
+
+    def _described(self) -> Description:
+        """Rows and bounds that even the centre touches are hidden equalities."""
+        system, center = self._system, self.center.cpu().numpy()
+        blur = FLAT * (np.abs(center) + 0.01 * (system.upper - system.lower))
+        pinned = np.minimum(center - system.lower, system.upper - center) <= blur
+        tight = system.b_ub - system.A_ub @ center <= abs(system.A_ub) @ blur
+        loose = replace(
+            system.with_equalities(system.A_ub[np.flatnonzero(tight)], system.b_ub[tight]),
+            A_ub=system.A_ub[np.flatnonzero(~tight)],
+            b_ub=system.b_ub[~tight],
+            lower=np.where(pinned, center.clip(system.lower, system.upper), system.lower),
+            upper=np.where(pinned, center.clip(system.lower, system.upper), system.upper),
+        )
+        return Description.of_system(loose, system.lower == self._given.lower, system.upper == self._given.upper)
 
     def _member(self) -> Tensor:
         return torch.from_numpy(self._found)

@@ -10,7 +10,9 @@ from ..geometry.convex_set import (
     ConvexSet,
     admits,
     along_hull,
+    check_dense,
     check_set,
+    described,
     following,
     is_near,
     linear_minimum,
@@ -19,7 +21,9 @@ from ..geometry.convex_set import (
     metric_of,
     outer_system,
     scatter,
+    widths_of,
 )
+from ..geometry.description import Description
 from ..geometry.linear import LinearSystem
 
 
@@ -58,7 +62,20 @@ class Product(ConvexSet):
 
     @cached_property
     def basis(self) -> Tensor:
+        check_dense(self)
         return torch.block_diag(*(part.basis for part in self._sets))
+
+    @property
+    def dimension(self) -> int:
+        return sum(part.dimension for part in self._sets)
+
+    @property
+    def _widths(self) -> Tensor:
+        return torch.cat([widths_of(part) for part in self._sets])
+
+    def _described(self) -> Description | None:
+        parts = [description for part in self._sets if (description := described(part))]
+        return Description.product(parts) if len(parts) == len(self._sets) else None
 
     @cached_property
     def extent(self) -> tuple[Tensor, Tensor] | None:

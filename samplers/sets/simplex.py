@@ -11,10 +11,11 @@ from torch.nn.functional import pad
 
 from ..core.errors import check_count
 from ..core.tensors import identity, uniform
-from ..geometry.convex_set import ConvexSet, chord_of_slacks
+from ..geometry.convex_set import ConvexSet, check_dense, chord_of_slacks
+from ..geometry.description import Description
 from ..geometry.linear import LinearSystem
 
-MOST_DENSE = 512  # coordinates, up to which a dense basis is the quicker
+QUICKER_DENSE = 512  # coordinates, up to which a dense basis is the quicker
 
 
 class Simplex(ConvexSet):
@@ -27,7 +28,7 @@ class Simplex(ConvexSet):
 
     @cached_property
     def basis(self) -> Tensor:
-        return torch.from_numpy(helmert(self.size) / self.size)
+        return torch.from_numpy(helmert(check_dense(self)) / self.size)
 
     @property
     def dimension(self) -> int:
@@ -41,7 +42,7 @@ class Simplex(ConvexSet):
 
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
         # Softmax treats the coordinates alike; torch's stick-breaking does not, and mixes worse for it.
-        if self.size <= MOST_DENSE:
+        if self.size <= QUICKER_DENSE:
             logs = (free @ (self.basis * self.size)).log_softmax(-1)
         else:  # the same product with Helmert's matrix, in O(n)
             ranks = torch.ones_like(free[0]).cumsum(0)
@@ -50,7 +51,7 @@ class Simplex(ConvexSet):
         return logs.exp(), logs.sum(-1)
 
     def _pulled_back(self, free: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-        if self.size > MOST_DENSE:
+        if self.size > QUICKER_DENSE:
             return super()._pulled_back(free)
         points, log_jacobian = self.bijection(free)
 
@@ -77,11 +78,16 @@ class Simplex(ConvexSet):
         return LinearSystem.box(0 * ones, ones).with_equalities(ones[None], np.ones(1))
 
     def faces(self) -> tuple[Tensor, Tensor]:
-        return -identity(self.center, self.size), torch.zeros_like(self.center)
+        return -identity(self.center, check_dense(self)), torch.zeros_like(self.center)
 
     def draw_uniform(self, count: int, generator: Generator) -> Tensor:
         weights = -torch.log1p(-uniform(self.center, generator, count, self.size))
         return weights / weights.sum(-1, keepdim=True)
+
+    def _described(self) -> Description:
+        ones = np.ones(self.size)
+        lower = ones * (self.size == 1)
+        return Description(lower, ones, True, equalities=(ones[None], ones[:1]), span=lambda M: (M.min(1), M.max(1)))
 
     def _near(self, points: Tensor, tolerance: float) -> Tensor:
         return (points.amin(-1) >= -tolerance) & ((points.sum(-1) - 1).abs() <= tolerance)

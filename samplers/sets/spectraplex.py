@@ -1,12 +1,16 @@
 """Positive semidefinite matrices of trace 1."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from ..core.errors import check_count
 from ..core.tensors import identity, normal
-from ..geometry.convex_set import ConvexSet, chord_of_slacks
+from ..geometry.convex_set import ConvexSet, check_dense, chord_of_slacks, widths_of
+from ..geometry.description import Description
+from ..graphs.atoms import TopEigenvalue
 from .simplex import Simplex
 
 
@@ -19,11 +23,44 @@ class Spectraplex(ConvexSet):
         self._spectrum = Simplex(n)
         rows, columns = torch.tril_indices(n, n, -1, device="cpu")
         self._below = rows * n + columns
-        pairs = self.center.new_zeros(len(rows), n * n).scatter_(1, self._below[:, None], 1 / (2 * n))
-        pairs = (self._square(pairs) + self._square(pairs).mT).flatten(1)
-        self.basis = torch.cat([torch.diag_embed(self._spectrum.basis).flatten(1), pairs])
         diagonal = self.center * n
         self.extent = ((diagonal - 1) / 2, (diagonal + 1) / 2)
+
+    @cached_property
+    def basis(self) -> Tensor:
+        pairs = self.center.new_zeros(len(self._below), check_dense(self)).scatter_(
+            1, self._below[:, None], 1 / self._n
+        )
+        return torch.cat([torch.diag_embed(self._spectrum.basis).flatten(1), self._symmetric(pairs).flatten(1)])
+
+    @property
+    def dimension(self) -> int:
+        return self._n * (self._n + 1) // 2 - 1
+
+    @property
+    def _widths(self) -> Tensor:
+        return torch.where(self.center > 0, widths_of(self._spectrum)[0], 1 / (2 * self._n))
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        flat = self._symmetric(ways.reshape(-1, self.size)).flatten(1)
+        return (flat - self._n * (flat @ self.center)[:, None] * self.center).reshape(ways.shape)
+
+    def _near(self, points: Tensor, tolerance: float) -> Tensor:
+        along = self._along_hull(points - self.center)
+        flat = (points - self.center - along).abs().amax(-1) <= tolerance
+        return flat & self.inside(self.center + (1 - tolerance) * along)
+
+    def _described(self) -> Description:
+        assert self.extent is not None
+        ids, trace = np.arange(self.size).reshape(self._n, -1), np.eye(self._n).reshape(1, -1)
+        low, high = (corner.cpu().numpy() if self._n > 1 else np.ones(1) for corner in self.extent)
+        return Description(
+            low,
+            high,
+            equalities=(trace, np.ones(1)),
+            walls=lambda z: [TopEigenvalue(-z).whole()] if self._n > 1 else [],
+            twins=np.minimum(ids, ids.T).ravel(),
+        )
 
     def _square(self, points: Tensor) -> Tensor:
         return points.reshape(len(points), self._n, self._n)

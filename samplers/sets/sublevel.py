@@ -1,9 +1,11 @@
 """The part of a set where a convex function is at most zero."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -12,8 +14,21 @@ from ..core.tensors import make_generator, own_autograd, show, uniform
 from ..densities.convexity import probe_convexity
 from ..densities.energy import FunctionEnergy
 from ..functions.batched import Batched
-from ..geometry.convex_set import ConvexSet, along_hull, check_set, is_near, outer_system, reach, scatter, widths_of
+from ..geometry.convex_set import (
+    ConvexSet,
+    along_hull,
+    check_set,
+    described,
+    is_near,
+    outer_system,
+    reach,
+    scatter,
+    widths_of,
+)
+from ..geometry.description import Description, Domain
 from ..geometry.linear import LinearSystem
+
+PROBED_UP_TO = 64  # coordinates; past this, reading g is quicker than testing its chords
 
 
 class Sublevel(ConvexSet):
@@ -32,7 +47,7 @@ class Sublevel(ConvexSet):
             generator = make_generator(0, within.center.device)
             energy = FunctionEnergy.adapt(g, self._within, "constraint g")
             self._g: Batched = energy.function
-            bulge = probe_convexity(energy, self._within, generator)
+            bulge = None if self._shown_convex(generator) else probe_convexity(energy, self._within, generator)
             if bulge:
                 raise ValueError(f"g is not convex: it is above its chord from {show(bulge.a)} to {show(bulge.b)}")
             found = by_descent(energy, self._within, generator) or by_annealing(energy, self._within, generator)
@@ -43,6 +58,13 @@ class Sublevel(ConvexSet):
             self.basis = found.basis
         if not self.dimension:
             self.extent = (self.center, self.center)
+
+    def _shown_convex(self, generator: Generator) -> bool:
+        outer = described(self._within) if self.size > PROBED_UP_TO else None
+        if not outer:
+            return False
+        constrained = replace(outer, constraints=((self._g, np.arange(self.size)),))
+        return not Domain(constrained, scatter(self._within, 3, generator)).fault
 
     @cached_property
     def basis(self) -> Tensor:
@@ -83,6 +105,14 @@ class Sublevel(ConvexSet):
     def _outer(self) -> LinearSystem:
         return outer_system(self._within) if self.dimension else LinearSystem.box(*[self.center.cpu().numpy()] * 2)
 
+    def _described(self) -> Description | None:
+        if not self.dimension:
+            return Description.of_system(self._outer())
+        outer = described(self._within)
+        if not outer or not self._slack:
+            return None
+        return replace(outer, constraints=(*outer.constraints, (self._g, np.arange(self.size))))
+
     def _along_hull(self, ways: Tensor) -> Tensor:
         return super()._along_hull(ways) if self._flat else along_hull(self._within, ways)
 
@@ -107,7 +137,3 @@ class Sublevel(ConvexSet):
             room > 1, 1.0, 0.98 * room * uniform(room, generator, count) ** (1 / max(self.dimension, 1))
         )
         return self.center + share[:, None] * ways
-
-
-def constraint_of(space: Sublevel) -> tuple[Batched, ConvexSet]:
-    return space._g, space._within

@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
-from samplers.geometry.linear import ROUNDOFF, Array
+from samplers.core.tensors import ROUNDOFF, Array
 from samplers.sets.polymatroid import Polymatroid
 
 from ...certificates.certify import linear_response

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from samplers.geometry.linear import Array
+from samplers.core.tensors import Array
 
 POWERS = (1, 2, 0.5, 0)  # of x, by which the greedy rule favours a set
 

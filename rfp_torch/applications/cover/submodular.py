@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from samplers.core.tensors import as_tensor, unwrapped
-from samplers.geometry.linear import Array
+from samplers.core.tensors import Array, as_tensor, unwrapped
 from samplers.sets.box import Box
 from samplers.sets.polymatroid import Polymatroid
 from samplers.sets.polytope import Polytope

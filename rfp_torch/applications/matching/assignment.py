@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 
 from samplers.core.errors import check_count
+from samplers.core.tensors import Array
 from samplers.geometry.convex_set import linear_minimum
-from samplers.geometry.linear import Array
 from samplers.sets.polytope import Polytope
 
 from ...games.game import Game

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from samplers.core.tensors import unwrapped
-from samplers.geometry.linear import Array
+from samplers.core.tensors import Array, unwrapped
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 from torch import Tensor
 
+from samplers.core.tensors import Array
 from samplers.geometry.convex_set import ConvexSet
-from samplers.geometry.linear import Array
 from samplers.sets.linear_oracle import LinearOracle, decompose
 from samplers.sets.oracle import MembershipOracle
 

@@ -15,7 +15,15 @@ GAMES = {
     "relu": (games.convex_networks(2), {"lp", "double_oracle", "grigoriadis_khachiyan", "multiplicative_weights"}),
     "black box": (
         games.black_box(1),
-        {"lp", "double_oracle", "grigoriadis_khachiyan", "multiplicative_weights", "extragradient", "ellipsoid"},
+        {
+            "lp",
+            "double_oracle",
+            "grigoriadis_khachiyan",
+            "multiplicative_weights",
+            "extragradient",
+            "ellipsoid",
+            "central",
+        },
     ),
 }
 
@@ -26,12 +34,18 @@ def test_each_method_is_right_or_says_why_it_cannot_run(name, method):
     (known, unfit), eps = GAMES[name], EPS.get(method, 1e-3)
     eps = 0.02 if (name, method) == ("relu", "extragradient") else eps  # kinks slow it to 1/√t
     if method in unfit:
-        with pytest.raises(ValueError, match=f"'{method}' cannot take this game: it needs .*Use method='annealed'"):
+        with pytest.raises(
+            ValueError, match=f"'{method}' cannot take this game: (it needs|the payoff uses) .*Use method='annealed'"
+        ):
             rfp.solve(known.game, method=method)
         return
     solution = rfp.solve(known.game, eps=eps, method=method, seed=0)
     assert (solution.status, solution.method) == ("converged", method)
     assert known.gap(solution.x, solution.y) <= solution.gap + 1e-12 <= eps + 1e-12
+
+
+def unread(game):
+    return rfp.Game(lambda x, y: game.payoff(x, y) + (x / 4).trunc().sum(-1), game.X, game.Y)
 
 
 def corners(n):
@@ -43,8 +57,9 @@ def corners(n):
     [
         (games.matrix(20).game, "lp"),
         (rfp.Game(rfp.Bilinear(G), corners(2), PAIR), "double_oracle"),
-        (games.softplus_networks(4).game, "extragradient"),
-        (games.convex_networks(8).game, "annealed"),
+        (games.convex_networks(8).game, "central"),
+        (unread(games.softplus_networks(4).game), "extragradient"),
+        (unread(games.convex_networks(8).game), "annealed"),
         (games.black_box(2).game, "annealed"),
         (rfp.Game(lambda x, y: (x - y) ** 2, LINE, LINE), "mixed"),
     ],

@@ -29,6 +29,8 @@ def test_every_method_resumes_from_a_checkpoint(method, tmp_path):
     game = games.matrix(4, seed=3).game
     if method == "double_oracle":
         game = rfp.Game(games.matrix(30).game.payoff, *[rfp.LinearOracle(lambda slope: slope == slope.min(), 30)] * 2)
+    if method == "central":
+        game = games.hinge(20, 400).game
     if method == "mixed":
         game = rfp.Game(games.Network(2), games.cube(2), games.cube(2))
     options = {"eps": 1e-13 if method != "randomized" else 1e-3, "method": method, "seed": 0}
@@ -90,8 +92,8 @@ def test_bad_checkpoints_are_refused_and_left_as_they_were(tmp_path, write):
     refused(tmp_path / "run", "another game", bilinear(G + 1e-6))
     refused(tmp_path / "run", "another game", rfp.Game(bilinear(G).payoff, PAIR, rfp.Box([0, 0], [1, 1])))
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "rfp-torch solution", "version": 2}))
-    refused(tmp_path / "newer", "version 2.*upgrade")
+        archive.writestr("header.json", json.dumps({"format": "rfp-torch solution", "version": 3}))
+    refused(tmp_path / "newer", "version 3.*upgrade")
 
 
 def test_a_checkpoint_goes_on_to_a_smaller_eps(tmp_path):

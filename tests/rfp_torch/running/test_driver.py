@@ -23,7 +23,6 @@ def holds(solution):
         *(({"eps": eps}, "eps must be a positive") for eps in (0, -1, math.nan, math.inf, "small")),
         ({"method": "anealed"}, "unknown method.*annealed"),
         ({"kernel": "gibbs"}, "unknown kernel.*hit_and_run"),
-        ({"method": "lp"}, "declared as Bilinear.*annealed"),
         ({"kernel": "exact"}, "cannot take.*'hmc'"),
         ({"max_seconds": -1}, "max_seconds"),
         ({"max_rounds": 0}, "max_rounds"),

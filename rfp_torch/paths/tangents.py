@@ -1,0 +1,73 @@
+"""The bound that a path's multipliers give, whatever their accuracy.
+
+With its kinks' slopes frozen and its walls priced, a player's cost lies above one plane, which is minimised over
+the box.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from samplers.core.tensors import ROUNDOFF, Array
+from samplers.graphs.atoms import Atom
+from samplers.graphs.expressions import Expr
+from samplers.graphs.matrices import apply
+from samplers.graphs.passes import Forward, backward
+
+from .cones import MatrixWall
+from .path import Iterate, Path
+
+ROUNDINGS = 4
+
+
+def least_cost(path: Path, now: Iterate, at: Forward, index: int) -> tuple[float, float]:
+    """A lower bound on a convex cost against the other's point in `at`, and the part of it that allows for rounding."""
+    variable, domain, sign = path.reading.variables[index], path.domains[index], 1.0 - 2 * index
+    walls = [wall for wall in path.walls if wall.player == index and not wall.implied]
+    seeds = [(path.reading.result, np.full(1, sign)), *((wall.args[0], now.cones[wall].slope) for wall in walls)]
+    seeds.append((domain.equalities, sign * now.prices[index]))
+    drops, faults, sizes = [0.0], [0.0], [_size(expression, w, at) for expression, w in seeds]
+
+    def through(atom: Atom, w: Array) -> list[Array]:
+        us = at.arguments[atom]
+        if atom in now.cones:
+            slope, drop = now.cones[atom].below(us[0], at.values[atom])
+            slopes: Sequence[Array] = [slope]
+            drops.append(float(np.maximum(w, 0) @ drop))
+        else:
+            slopes = atom.slopes(*us)
+            faults.append(float(np.sum(np.maximum(w, 0) * atom.fault(us[0]))))
+        passed = [np.where(atom.spread(w) == 0, 0.0, atom.spread(w) * slope) for slope in slopes]
+        sizes.extend(_size(arg, weights, at) for arg, weights in zip(atom.args, passed))
+        return passed
+
+    slope = backward(path.moving, seeds, [variable], through).get(variable, np.zeros(variable.size))
+    (low, high), own = variable.range, at.values[variable]
+    height = sum(float(w @ expression.at(at.values)) for expression, w in seeds) - sum(drops)
+    # To first order, the opponent gains its price on whatever it misses of its own equalities.
+    stolen = abs(float(now.prices[1 - index] @ path.domains[1 - index].equalities.at(at.values)))
+    rounding = ROUNDINGS * ROUNDOFF * (sum(sizes) + float(np.abs(slope) @ (high - low))) + sum(faults) + stolen
+    bound = height + float(np.minimum(slope * (low - own), slope * (high - own)).sum()) - rounding
+    return (bound, rounding) if math.isfinite(bound) else (-math.inf, 0.0)
+
+
+def _size(expression: Expr, weights: Array, at: Forward) -> float:
+    """Of the terms that make up weights · expression, which sets its rounding."""
+    terms = (apply(abs(M), np.abs(at.values[source])) for source, M in expression.terms.items())
+    return float(np.abs(weights) @ sum(terms, np.abs(expression.const.ravel())))
+
+
+def drawn_inside(path: Path, now: Iterate, start: Iterate) -> tuple[Array, ...]:
+    """A step may cross a curved wall. By convexity, this share of the way back to the start is inside again."""
+    points = list(now.points)
+    for index in path.free:
+        back = 0.0
+        for wall in (wall for wall in path.walls if wall.player == index and not wall.implied):
+            (here,), (there,) = now.at.arguments[wall], start.at.arguments[wall]
+            if here.max() > 0 and not isinstance(wall, MatrixWall):  # which is flat, so no step crosses it
+                back = max(back, float((here / (here - there))[here > 0].max()) * (1 + 1e-6) + 4 * ROUNDOFF)
+        low, high = path.reading.variables[index].range
+        if back or (points[index] < low).any() or (points[index] > high).any():
+            points[index] = (points[index] + min(back, 1.0) * (start.points[index] - points[index])).clip(low, high)
+    return tuple(points)

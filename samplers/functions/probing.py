@@ -1,0 +1,131 @@
+"""The trials by which a user's function is got to know: how to call it, its rounding, its gradients and its
+batching.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.errors import PayoffError
+from ..core.tensors import borrowed_rng
+from .conventions import Convention, conventions, differentiated, module_of, refusing_to_learn
+
+# Rounding is measured by fourth differences over short segments, which a smooth function's own curvature cannot reach.
+SEGMENTS, SEGMENT_POINTS, SPACING = 5, 7, 1e-5
+NOT_FINITE = "autograd gives NaN where the value is fine, as `torch.where` does if its other branch is undefined"
+
+
+@contextmanager
+def probing(role: str, device: torch.device) -> Iterator[None]:
+    with warnings.catch_warnings(), borrowed_rng(device), refusing_to_learn(role):
+        warnings.simplefilter("ignore")  # wrong guesses make noise
+        yield
+
+
+def find_single(
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], probe: list[Tensor], role: str, live: bool
+) -> tuple[Convention, Tensor]:
+    """The best convention for one point, and the probe's values under it."""
+    failures: list[Exception] = []
+    working: list[tuple[Convention, Tensor]] = []
+    for way in conventions(function, shapes, probe[0], live):
+        # NumPy code often runs on tensors too, slowly and with warnings: then only NumPy is worth a further try.
+        if working and way.arrays != "numpy" and not (way.arrays == "promoted" and _has_graph(way, probe)):
+            continue
+        try:
+            working.append((way, way(probe)))
+        except Exception as error:  # a wrong guess can fail in any way
+            failures.append(error)
+            continue
+        if way.arrays == "numpy" or _has_graph(way, probe):
+            break
+    if not working:
+        wanted = " and ".join(map(str, shapes))
+        # A complaint about dtypes is about our guess, and not about the function.
+        cause = next((error for error in failures if "dtype" not in str(error).lower()), failures[0])
+        joins = len(probe) == 2 and module_of(function) and isinstance(cause, TypeError)
+        hint = "; for a network of one input, pass lambda x, y: network(torch.cat([x, y], -1))" if joins else ""
+        raise PayoffError(
+            f"the {role} cannot be called on points of shape {wanted}: {type(cause).__name__}: {cause}. "
+            f"It must take {len(probe)} argument(s) of those shapes and return one number{hint}"
+        ) from cause
+    way, values = working[-1]
+    state = torch.get_rng_state()
+    again = way(probe)
+    differs = ((again - values).abs() > 1e-6 * values.abs()).any()
+    if differs or (not torch.equal(state, torch.get_rng_state()) and not torch.equal(way(probe), values)):
+        raise PayoffError(
+            f"the {role} is random: two calls at one point gave different values. Call `.eval()` on a module "
+            "with dropout, or fix the draws (see ExpectedPayoff)"
+        )
+    return way, values
+
+
+def _has_graph(way: Convention, probe: list[Tensor]) -> bool:
+    try:
+        with torch.enable_grad():
+            return way([arg[:1].clone().requires_grad_() for arg in probe]).requires_grad
+    except Exception:  # NumPy refuses a tensor with a graph
+        return False
+
+
+def precision_used(way: Convention, examples: Sequence[Tensor], values: Tensor) -> float:
+    narrow = bool((values.float() == values).all() and (values != values[0]).any())
+    dtypes = [way.watched(examples).narrowest, torch.float32 if narrow else examples[0].dtype]
+    return max(torch.finfo(dtype).eps for dtype in dtypes)
+
+
+def short_segments(examples: Sequence[Tensor], roundoff: float) -> list[Tensor]:
+    spacing = SPACING if roundoff < 1e-10 else 100 * SPACING
+    shares = (examples[0].new_ones(SEGMENT_POINTS).cumsum(0) * spacing)[None, :, None]
+    return [part[:SEGMENTS, None].lerp(part[-SEGMENTS:, None], shares).flatten(0, 1) for part in examples]
+
+
+def noise_along(values: Tensor) -> float:
+    return float(values.reshape(SEGMENTS, -1).nan_to_num(0, 0, 0).diff(n=4).abs().amax(-1).median()) / 2
+
+
+def gradient_fault(way: Convention, examples: Sequence[Tensor]) -> str | None:
+    if way.arrays == "numpy":
+        return "autograd cannot follow it out of torch"
+    try:
+        found, *gradients = differentiated(way, examples, range(len(examples)))
+    except Exception as error:  # such as `.numpy()` on a tensor with a graph
+        return f"autograd raised {type(error).__name__}: {str(error).splitlines()[0][:120]}"
+    return None if all(gradient[found.isfinite()].isfinite().all() for gradient in gradients) else NOT_FINITE
+
+
+def batches_alike(
+    way: Convention, single: Convention, probe: list[Tensor], values: Tensor, tolerance: float, gradients: bool
+) -> bool:
+    """Whether a batching gives the values of single calls."""
+    try:
+        found = differentiated(way, probe, range(len(probe) * gradients))[0]
+        trials = [(found, values)]
+        for at in range(len(probe) if len(probe) > 1 and way.batching == "broadcast" else 0):
+            args = [arg[:1] if index == at else arg for index, arg in enumerate(probe)]
+            trials.append((way(args), single(args)))
+    except Exception:  # a wrong guess can fail in any way
+        return False
+    return all(torch.isclose(a, b, rtol=1e-13, atol=tolerance).all() for a, b in trials)
+
+
+def bytes_per_row(way: Convention, probe: list[Tensor]) -> float:
+    """What autograd keeps for one more row, doubled for the temporaries of the backward pass."""
+
+    def kept(count: int) -> int:
+        sizes: list[int] = []
+
+        def record(tensor: Tensor) -> Tensor:
+            sizes.append(tensor.numel() * tensor.element_size())
+            return tensor.detach()
+
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
+            way([arg[:count].clone().requires_grad_() for arg in probe])
+        return sum(sizes)
+
+    return 2 * max(kept(3) - kept(2), 8)

@@ -1,0 +1,135 @@
+"""A set as constraints that a graph can hold: a box, equalities, and convex walls."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.linalg import qr
+from torch import Tensor
+
+from ..core.tensors import Array
+from ..functions.batched import Batched
+from ..graphs.expressions import Expr, Input, Range, Unreadable, as_expr, concatenated
+from ..graphs.matrices import Matrix, as_csr, as_dense, box_span, tidy
+from ..graphs.reader import read_function
+from ..graphs.shapes import Shapes
+from .enclosure import MOST_FACTORED
+from .linear import LinearSystem
+
+Walls = Callable[[Expr], list[Expr]]
+
+
+@dataclass(frozen=True)
+class Description:
+    """All on flat points z. The box holds the set, and `floors` and `ceilings` say which of its sides are faces.
+
+    `walls(z)` ≤ 0, and each function of `constraints` is ≤ 0 on its own coordinates. `span` gives the range of a dense
+    matrix's rows over the set, and `twins` the first coordinate that each one always equals.
+    """
+
+    lower: Array
+    upper: Array
+    floors: Any = False
+    ceilings: Any = False
+    equalities: tuple[Matrix, Array] | None = None
+    walls: Walls = lambda z: []
+    constraints: tuple[tuple[Batched, Array], ...] = ()
+    span: Callable[[Array], Range] | None = None
+    twins: Array | None = None
+
+    @classmethod
+    def of_system(cls, system: LinearSystem, floors: Any = True, ceilings: Any = True) -> Description:
+        def walls(z: Expr) -> list[Expr]:
+            return [z.mapped(tidy(system.A_ub)) - system.b_ub] if len(system.b_ub) else []
+
+        equalities = (system.A_eq, system.b_eq) if len(system.b_eq) else None
+        return cls(system.lower, system.upper, floors, ceilings, equalities, walls)
+
+    @classmethod
+    def product(cls, parts: Sequence[Description]) -> Description:
+        starts = np.cumsum([0, *(len(part.lower) for part in parts)])
+        own = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
+
+        def joined(name: str) -> Array:
+            return np.concatenate([np.broadcast_to(getattr(part, name), part.lower.shape) for part in parts])
+
+        def span(M: Array) -> Range:
+            ends = [
+                (part.span or partial(box_span, low=part.lower, high=part.upper))(M[:, ids])
+                for part, ids in zip(parts, own)
+            ]
+            return sum(end[0] for end in ends), sum(end[1] for end in ends)  # type: ignore[return-value]
+
+        rows, limits = zip(*(part.rows for part in parts))
+        return cls(
+            joined("lower"),
+            joined("upper"),
+            joined("floors"),
+            joined("ceilings"),
+            (sparse.csr_array(sparse.block_diag(rows)), np.concatenate(limits)),
+            lambda z: [wall for part, ids in zip(parts, own) for wall in part.walls(z.take(ids))],
+            tuple((g, ids[places]) for part, ids in zip(parts, own) for g, places in part.constraints),
+            span,
+            np.concatenate([ids if part.twins is None else ids[part.twins] for part, ids in zip(parts, own)]),
+        )
+
+    @property
+    def rows(self) -> tuple[Matrix, Array]:
+        E, e = self.equalities or (sparse.csr_array((0, len(self.lower))), np.zeros(0))
+        return as_csr(E), e
+
+
+class Domain:
+    """A set's free coordinates as one input of a graph. `fault` says why it has no constraints, if it has none."""
+
+    def __init__(self, description: Description, examples: Tensor, fault: str = "") -> None:
+        lower, upper, ids = description.lower, description.upper, np.arange(len(description.lower))
+        twins = ids if description.twins is None else description.twins
+        free = (lower < upper) & (twins == ids)
+        self.free, self.fault = np.flatnonzero(free), fault
+        self.variable = Input(lower[free], upper[free], description.span if free.all() else None)
+        self.point = self.variable.whole()
+        if not free.all():
+            places = (np.cumsum(free) * free)[twins]
+            self.point = concatenated([as_expr(0.0), self.point]).take(places) + np.where(places, 0.0, lower)
+        self.floors, self.ceilings = (
+            np.broadcast_to(side, ids.shape)[free] for side in (description.floors, description.ceilings)
+        )
+        E, e = description.rows
+        self.equalities = self.point.mapped(tidy(E)) - e if len(e) else as_expr(e)
+        self.independent = self.equalities.size * self.variable.size <= MOST_FACTORED
+        if self.equalities.terms and self.equalities.size > 1 and self.independent:
+            rows = as_dense(self.equalities.terms[self.variable]) * (upper - lower)[free]
+            R, order = qr(rows.T / np.linalg.norm(rows, axis=1).clip(1e-300), mode="r", pivoting=True)
+            self.equalities = self.equalities.take(order[: int((np.abs(R.diagonal()) > 1e-12).sum())])
+        self.walls: list[Expr] = []
+        try:
+            self.walls = self._walls(description, examples)
+        except Unreadable as reason:
+            self.fault = f"its constraint uses {reason}"
+
+    def _walls(self, description: Description, examples: Tensor) -> list[Expr]:
+        walls = [wall.reshape(-1) for wall in description.walls(self.point)]
+        for g, ids in description.constraints:
+            found = read_function(
+                g, [examples[:, ids]], [self.point.take(ids)], {self.variable: self.coordinates(examples)}
+            )
+            if found.narrow or not Shapes(self.variable).convex(found.result):
+                raise Unreadable("low precision" if found.narrow else "a function that is not shown to be convex")
+            walls.append(found.result.reshape(-1))
+        return [wall for wall in walls if wall.terms]
+
+    def coordinates(self, points: Tensor) -> Array:
+        return points.detach().cpu().double().numpy()[..., self.free]
+
+    def lifted(self, v: Array) -> Tensor:
+        return torch.from_numpy(
+            np.broadcast_to(self.point.at({self.variable: v}), (*v.shape[:-1], self.point.size)).copy()
+        )

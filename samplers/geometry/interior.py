@@ -1,0 +1,85 @@
+"""An interior point and the affine hull of a large polytope, by sparse algebra alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import pinvh
+from scipy.sparse.linalg import splu
+
+from ..core.clock import tick
+from ..core.tensors import ROUNDOFF, Array
+from .linear import LinearSystem
+
+STEPS = 40
+MOST_DENSE_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Interior:
+    center: Array
+    widths: Array  # the room that each coordinate has there; 0 for a pinned one
+    dimension: int
+    equalities: Any
+    solve: Callable[[Array], Array]
+
+    def along_hull(self, ways: Array) -> Array:
+        ways = ways * (self.widths > 0)
+        for _ in range(2 if self.equalities.shape[0] else 0):  # the second pass removes the first one's rounding
+            ways = ways - (self.equalities.T @ self.solve(self.equalities @ ways.T)).T * self.widths**2
+        return ways
+
+
+class _Normal:
+    """Solves (A diag(d) A' + diag(extra)) v = r, where rows may depend on each other."""
+
+    def __init__(self, A: Any, d: Array, extra: Array) -> None:
+        gram = sparse.csr_array(A * d) @ A.T + sparse.diags_array(extra)
+        self.scale, self.rank = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0)), len(extra)
+        self.gram = sparse.diags_array(self.scale) @ gram @ sparse.diags_array(self.scale)
+        if len(extra) <= MOST_DENSE_ROWS:
+            self.inverse, self.rank = (
+                pinvh(self.gram.toarray(), rtol=1e-13, return_rank=True) if len(extra) else (np.eye(0), 0)
+            )
+
+    def __call__(self, r: Array) -> Array:
+        scaled = (r.T * self.scale).T
+        if len(r) <= MOST_DENSE_ROWS:
+            return ((self.inverse @ scaled).T * self.scale).T
+        return (splu(sparse.csc_array(self.gram + 1e-13 * sparse.eye_array(len(r)))).solve(scaled).T * self.scale).T
+
+
+def interior_of(system: LinearSystem) -> Interior | None:
+    """Newton steps toward the analytic centre, from outside.
+
+    None if no step reaches the set, as with hidden equalities.
+    """
+    lower, upper, count = system.lower, system.upper, len(system.b_ub)
+    A, b = sparse.vstack([system.A_ub, system.A_eq], format="csr"), np.r_[system.b_ub, system.b_eq]
+    free, z = upper > lower, lower / 2 + upper / 2
+    if np.square(np.bincount(A.indices), dtype=float).sum() > 1e8:  # dense columns would fill the normal equations
+        return None
+    scale = abs(system.A_ub) @ (upper - lower)
+    slack = np.maximum(system.b_ub - system.A_ub @ z, 0.1 * np.where(scale > 0, scale, 1.0))
+    reached = False
+    for _ in range(STEPS):
+        tick()
+        below, above = np.where(free, z - lower, 1.0), np.where(free, upper - z, 1.0)
+        d, pull, padded = free / (below**-2 + above**-2), 1 / below - 1 / above, np.r_[slack, 0 * system.b_eq]
+        prices = _Normal(A, d, padded**2)(A @ (z + d * pull) + 2 * padded - b)
+        dz, ds = d * (pull - A.T @ prices), slack * (1 - slack * prices[:count])
+        worst = max((-dz / below).max(), (dz / above).max(), (-ds / slack).max(initial=0), 1e-300)
+        if not worst < 1e12 or (reached and worst < 0.3):
+            break
+        share = 1.0 if worst < 0.95 else 0.9 / worst
+        z, slack, reached = z + share * dz, slack + share * ds, reached or share == 1
+    sizes, widths = np.maximum(np.abs(lower), np.abs(upper)), np.minimum(z - lower, upper - z)
+    clear = (system.b_ub - system.A_ub @ z > 1e-9 * scale).all() and (widths > 1e-9 * (upper - lower))[free].all()
+    if not (reached and clear):
+        return None
+    normal = _Normal(system.A_eq, widths**2, 0 * system.b_eq)
+    z = z - system.A_eq.T @ normal(system.A_eq @ z - system.b_eq) * widths**2
+    exact = system.excess(z[None], sizes)[0] < 64 * ROUNDOFF
+    return Interior(z, widths, int(free.sum()) - normal.rank, system.A_eq, normal) if exact else None

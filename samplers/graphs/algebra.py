@@ -1,0 +1,257 @@
+"""Build atoms from expressions.
+
+An idiom, such as d · d or log(1 + exp u), becomes the one atom whose shape is known.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core.tensors import Array
+from .atoms import Atom, Bent, Jump, Kink, LogSumExp, Norm, Times, Top, atoms_of
+from .curves import CURVES, Curve, hinge_curve, power_curve
+from .expressions import Expr, Input, Source, Unreadable, aligned, as_expr, concatenated, stacked
+from .matching import Pick, affine_in, alike, pick, ratio, sole, without
+from .matrices import Matrix, as_dense, tidy
+from .passes import second_derivative
+from .shapes import degree, is_semidefinite, is_square
+
+MOST_ROOTED = 2000  # the size of a quadratic form whose square root is read as a norm
+MOST_RANKS = 2048
+
+
+def curved(curve: str | Curve, u: Expr) -> Expr:
+    curve = CURVES[curve] if isinstance(curve, str) else curve
+    return Bent(curve, u).whole().reshape(*u.shape) if u.terms else as_expr(curve(u.const))
+
+
+def kinked(u: Expr, left: float = 0.0, right: float = 1.0) -> Expr:
+    """left · u below 0, and right · u above."""
+    if left > right:
+        return -kinked(u, -left, -right)
+    low, high = (end.reshape(u.shape) for end in u.range)
+    if left == right or ((low >= 0) | (high <= 0)).all():
+        return u * np.where(low >= 0, right, left)
+    return Kink(u, left, right).whole().reshape(*u.shape)
+
+
+def absolute(u: Expr) -> Expr:
+    return kinked(u, -1.0, 1.0)
+
+
+def jump(u: Expr) -> Expr:
+    low, high = u.range
+    if ((low > 0) | (high <= 0)).all():
+        return as_expr((low > 0).reshape(u.shape))
+    return Jump(u).whole().reshape(*u.shape)
+
+
+def reduced(make: Callable[..., Atom], u: Expr, dims: Any) -> Expr:
+    ids, kept = u.rows(dims)
+    if ids.shape[1] == 1:
+        return (absolute(u.take(ids)) if make is Norm else u.take(ids)).reshape(*kept)
+    return make(u.take(ids), width=ids.shape[1]).whole().reshape(*kept)
+
+
+def maximum(a: Any, b: Any) -> Expr:
+    a, b = aligned(a, b)
+    a, b = (a, b) if a.terms else (b, a)
+    if not b.terms:
+        finite = np.isfinite(b.const)
+        floor = np.where(finite, b.const, 0.0)
+        return chosen(finite, kinked(a - floor) + floor, chosen(b.const < 0, a, b))
+    if all(isinstance(source, Input) for source in (*a.terms, *b.terms)):
+        return b + kinked(a - b)
+    return reduced(Top, stacked(a, b), -1).reshape(*a.shape)
+
+
+def minimum(a: Any, b: Any) -> Expr:
+    return -maximum(-as_expr(a), -as_expr(b))
+
+
+def clamped(u: Expr, low: Any = None, high: Any = None) -> Expr:
+    if (
+        low is not None
+        and high is not None
+        and not as_expr(low).terms
+        and (as_expr(low).range[1].max() <= u.range[0]).all()
+    ):
+        low = None
+    u = u if low is None else maximum(u, low)
+    return u if high is None else minimum(u, high)
+
+
+def ranked(u: Expr, count: int, dim: int) -> Expr:
+    """The largest values in order, as differences of partial sums. These cancel again in a sum of the top few."""
+    if count > MOST_RANKS:
+        raise Unreadable(f"a ranking of over {MOST_RANKS} values")
+    ids, kept = u.rows(dim)
+    groups, (rows, width) = u.take(ids), ids.shape
+    sums = [Top(groups, width, k).whole() if k < width else groups.sum(-1).reshape(-1) for k in range(1, count + 1)]
+    terms: dict[Source, Matrix] = {}
+    for k, part in enumerate(sums):
+        signs = np.eye(1, count, k) - np.eye(1, count, k + 1)
+        terms |= part.mapped(tidy(sparse.kron(signs.T, sparse.eye_array(rows))) if rows > 1 else signs.T).terms
+    const = np.diff([np.zeros(rows), *(part.const for part in sums)], axis=0)
+    return Expr(terms, const.ravel()).take(
+        np.swapaxes(np.arange(count * rows).reshape(count, *kept), 0, dim % u.ndim + 1)[0]
+    )
+
+
+def multiply(a: Any, b: Any) -> Expr:
+    a, b = as_expr(a), as_expr(b)
+    if not a.terms or not b.terms:
+        return a * b.const if a.terms else b * a.const
+    a, b = aligned(a, b)
+    if a.terms.keys() == b.terms.keys() and (found := affine_in(a, b)):
+        return power(b, 2) * found[0] + b * found[1]
+    for first, second in ((a, b), (b, a)):
+        for source in first.terms if len(first.terms) <= 4 else ():
+            part = pick(first, source) if isinstance(source, Jump | Bent | Times) else None
+            if part and (absorbed := _absorbed(part, second)):
+                return absorbed * part.factor + multiply(without(first, source), second)
+    return Times(a, b).whole().reshape(*a.shape)
+
+
+def _absorbed(part: Pick, b: Expr) -> Expr | None:
+    """The atom times b, where b is a multiple of the atom's own argument."""
+    atom = part.atom
+    if atom.name not in ("mul", "comparison", "log", "pow", "sigmoid"):
+        return None
+    for at, arg in enumerate(atom.args):
+        k = ratio(b, u := part.argument(at)) if b.terms.keys() == arg.terms.keys() else None
+        if k is None:
+            continue
+        if atom.name == "mul":
+            return multiply(part.argument(1 - at), power(u, 2)) * k
+        if atom.name == "pow":
+            return power(u, atom.curve.exponent + 1) * k
+        return k * (kinked(u) if atom.name == "comparison" else curved("xlogx" if atom.name == "log" else "silu", u))
+    return None
+
+
+def divide(a: Any, b: Any) -> Expr:
+    b = as_expr(b)
+    return multiply(a, power(b, -1) if b.terms else 1 / b.const)
+
+
+def power(u: Expr, p: float) -> Expr:
+    if p in (0, 1):
+        return u if p else as_expr(np.ones(u.shape))
+    if p == 0.5 and (root := _as_norm(u)):
+        return root
+    hinge = sole(u, "relu") if p > 1 and not u.const.any() else None
+    if hinge and hinge.atom.left == 0 and (hinge.factor >= 0).all():
+        return curved(hinge_curve(p), hinge.argument()) * (hinge.factor * hinge.atom.right) ** p
+    if p == 2 and not u.const.any():
+        if (part := sole(u, "norm")) is not None:
+            squares = power(part.atom.args[0].reshape(-1, part.atom.width), 2).sum(-1)
+            return squares.take(part.ids) * part.factor**2
+        if (part := sole(u, "relu")) and part.atom.left == -part.atom.right:
+            return power(part.argument(), 2) * (part.factor * part.atom.right) ** 2
+    if p < 0 and p == int(p) and u.terms and (u.range[0] < 0).any():
+        low, high = (end.reshape(u.shape) for end in u.range)
+        if ((low < 0) & (high > 0)).any():
+            raise Unreadable("a division by a value that is not shown to keep its sign")
+        sign = np.where(low < 0, -1.0, 1.0)
+        return curved(power_curve(p), u * sign) * sign**p
+    return curved(power_curve(p), u)
+
+
+def _as_norm(u: Expr) -> Expr | None:
+    """The root of a sum of squares, or of one semidefinite quadratic form."""
+    if not u.terms or not all(is_square(source) or isinstance(source, Times) for source in u.terms):
+        return None
+    parts = [pick(u, source, many=True) if is_square(source) else None for source in u.terms]
+    if (u.const >= 0).all() and all(part and (part.factor >= 0).all() for part in parts):
+        blocks = [(part.argument() * np.sqrt(part.factor)) for part in parts if part]
+        blocks += [as_expr(np.sqrt(u.const)[..., None])] * bool(u.const.any())
+        starts = np.cumsum([0, *(block.size for block in blocks)])
+        ids = np.concatenate([block.ids + start for block, start in zip(blocks, starts)], -1)
+        return reduced(Norm, concatenated(blocks).take(ids), -1).reshape(*u.shape)
+    (variable, *others), atoms = u.inputs, atoms_of(u)
+    if u.size > 1 or others or variable.size > MOST_ROOTED or degree(u, [variable], {}) != 2 or u.const.item() < 0:
+        return None
+    if any(arg.const.any() for atom in atoms for arg in atom.args) or any(
+        degree(s, [variable], {}) != 2 for s in atoms
+    ):
+        return None
+    H = second_derivative(u, np.ones(1), [variable] * 2, {variable: np.zeros(variable.size)})
+    if not is_semidefinite(H):
+        return None
+    scale = np.sqrt(np.maximum(as_dense(H).diagonal(), 1e-300))
+    sizes, axes = np.linalg.eigh(as_dense(H) / scale / scale[:, None])
+    root = variable.whole().mapped((axes * np.sqrt(sizes.clip(0) / 2)).T * scale)
+    return reduced(Norm, concatenated([root, as_expr(np.sqrt(u.const))]), None).reshape(*u.shape)
+
+
+def logarithm(u: Expr) -> Expr:
+    part = sole(u, "exp", many=True)
+    if part and (part.factor > 0).all() and (u.const >= 0).all() and (u.const.all() or not u.const.any()):
+        logs = part.argument() + np.log(part.factor)
+        total = reduced(LogSumExp, logs, -1).reshape(*u.shape)
+        return curved("softplus", total - np.log(u.const)) + np.log(u.const) if u.const.any() else total
+    part = sole(u, "sigmoid")
+    if part and (part.factor > 0).all() and not u.const.any():
+        return np.log(part.factor) - curved("softplus", -part.argument())
+    if part and (part.factor < 0).all() and (u.const == -part.factor).all():
+        return np.log(u.const) - curved("softplus", part.argument())
+    part = sole(u, "cosh")
+    if part and (part.factor > 0).all() and not u.const.any():
+        return curved("softplus", 2.0 * part.argument()) - part.argument() + np.log(part.factor / 2)
+    return curved("log", u)
+
+
+def chosen(mask: Array, a: Any, b: Any) -> Expr:
+    """By a constant mask. What is not chosen may be infinite."""
+    a, b, known = aligned(a, b, mask)
+    if known.const.all() or not known.const.any():
+        return a if known.const.all() else b
+    terms = (
+        Expr(a.terms, np.zeros(a.shape)) * known.const + Expr(b.terms, np.zeros(a.shape)) * (1 - known.const)
+    ).terms
+    return Expr(terms, np.where(known.const, a.const, b.const))
+
+
+def where(condition: Any, a: Any, b: Any) -> Expr:
+    condition, a, b = aligned(condition, a, b)
+    if not condition.terms:
+        return chosen(condition.const, a, b)
+    part = sole(condition, "comparison")
+    if part and (part.factor == 1 - 2 * condition.const).all() and len(np.unique(part.factor)) == 1:
+        a, b = (a, b) if (part.factor > 0).all() else (b, a)
+        condition, u = part.atom.whole().take(part.ids), part.argument()
+        if joined := _continuous(u, a, b) or _continuous(-u, b, a):
+            return joined
+    return b + multiply(condition, a - b)
+
+
+def _continuous(u: Expr, a: Expr, b: Expr) -> Expr | None:
+    """a where u > 0 and b elsewhere, if they meet in a kink, a one-sided power, or Huber's loss."""
+    slopes = ratio(a, u), ratio(b, u)
+    if slopes[0] is not None and slopes[1] is not None and np.ptp(slopes[0]) == np.ptp(slopes[1]) == 0:
+        return kinked(u, slopes[1].flat[0], slopes[0].flat[0])
+    k = ratio(a - b, u)
+    if k is not None and ((k >= 0).all() or (k <= 0).all()):
+        return maximum(a, b) if (k >= 0).all() else minimum(a, b)
+    inner = sole(a, "pow")
+    if not inner or inner.atom.curve.exponent < 0:
+        return None
+    if not b.terms and (a.const == b.const).all() and (k := ratio(inner.argument(), u)) is not None:
+        p = inner.atom.curve.exponent
+        return power(kinked(u), p) * (k**p * inner.factor) + a.const if (k > 0).all() or p == int(p) else None
+    edge, outer = sole(u, "relu"), sole(b, "relu")
+    if not (
+        edge and outer and is_square(inner.atom) and all(p.atom.left == -p.atom.right == -1 for p in (edge, outer))
+    ):
+        return None
+    d, delta = edge.argument(), -u.const / edge.factor
+    near, far = ratio(inner.argument(), d), ratio(outer.argument(), d)
+    if near is None or far is None or not ((edge.factor < 0) & (delta > 0)).all():
+        return None
+    height = 2 * inner.factor * near**2 * delta**2
+    if alike(outer.factor * np.abs(far) * delta, height) and alike(a.const - b.const, height / 2):
+        return curved("huber", d * (1 / delta)) * height + a.const
+    return None

@@ -1,0 +1,168 @@
+"""The table of smooth functions of one number. A row is the function and two derivatives.
+
+Its range, monotonicity, curvature and relaxation on any interval all follow from where those three turn.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.special import erf, expit, ndtr, xlogy
+
+from ..core.tensors import Array
+from .expressions import Range
+
+Function = Callable[[Array], Array]
+# Every curve here that is not periodic is monotone, with both derivatives, beyond this distance from 0.
+TURNING = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    name: str
+    derivatives: tuple[Function, Function, Function]
+    least: float = -math.inf  # where its domain starts
+    wavy: bool = False  # whether it, or a derivative, turns anywhere but at 0
+    period: float = 0.0
+    exponent: float | None = None
+
+    def __call__(self, u: Array, order: int = 0) -> Array:
+        return self.derivatives[order](u)
+
+    @cached_property
+    def turns(self) -> list[Array]:
+        return [np.r_[0.0, _turns(f, self.period or TURNING)] if self.wavy else np.zeros(1) for f in self.derivatives]
+
+    def span(self, low: Array, high: Array, order: int = 0) -> Range:
+        """The range of the function, or of a derivative, on each interval."""
+        low, high = (np.clip(end, max(self.least, -1e300), 1e300) + 0.0 for end in (low, high))
+        with np.errstate(all="ignore"):
+            ends = self(low, order), self(high, order)
+            least, most = np.minimum(*ends), np.maximum(*ends)
+            for turn in self.turns[order][self.turns[order] > self.least]:
+                height = self(np.array(turn), order)
+                within = (turn - low) % self.period <= high - low if self.period else (low < turn) & (turn < high)
+                within |= bool(self.period) & (np.maximum(-low, high) > 1e6)  # the phase is lost in rounding
+                least = np.where(within, np.minimum(least, height), least)
+                most = np.where(within, np.maximum(most, height), most)
+        return np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most)
+
+
+def _turns(f: Function, reach: float) -> Array:
+    """Local extremes, by a grid that is refined around each. The height there is exact to rounding."""
+    grid = np.linspace(-reach, reach, 402)
+    with np.errstate(all="ignore"):
+        rises = np.diff(f(grid))
+        at = np.flatnonzero(rises[:-1] * rises[1:] < 0)
+        places, sign, step = grid[at + 1], np.sign(rises[at]), grid[1] - grid[0]
+        for _ in range(8):
+            tries = places[:, None] + step * np.linspace(-1, 1, 33)
+            places, step = tries[np.arange(len(at)), (sign[:, None] * f(tries)).argmax(1)], step / 16
+    return places
+
+
+def _bell(u: Array) -> Array:
+    return np.exp(-np.square(np.clip(u, -40, 40)) / 2) / math.sqrt(2 * math.pi)
+
+
+def _hump(u: Array) -> Array:
+    return expit(u) * expit(-u)
+
+
+def _softplus(u: Array) -> Array:
+    return np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u)))
+
+
+def _gate(g: Function, slope: Function, bend: Function) -> tuple[Function, Function, Function]:
+    """u · g(u), for a g that is flat to rounding far from 0."""
+
+    def near(u: Array) -> Array:
+        return np.clip(u, -800, 800)
+
+    return (
+        lambda u: u * g(near(u)),
+        lambda u: g(near(u)) + near(u) * slope(near(u)),
+        lambda u: 2 * slope(near(u)) + near(u) * bend(near(u)),
+    )
+
+
+def _through(inner: Sequence[Function]) -> tuple[Function, Function, Function]:
+    """The sigmoid of another function."""
+    g, slope, bend = inner
+    return (
+        lambda u: expit(g(u)),
+        lambda u: _hump(g(u)) * slope(u),
+        lambda u: _hump(g(u)) * (bend(u) - np.tanh(g(u) / 2) * slope(u) ** 2),
+    )
+
+
+_A, _B = math.sqrt(8 / math.pi), math.sqrt(8 / math.pi) * 0.044715  # of GELU's approximation by tanh
+_CUBIC = (lambda u: u * (_A + _B * u * u), lambda u: _A + 3 * _B * u * u, lambda u: 6 * _B * u)
+_SIGMOID = (expit, _hump, lambda u: -_hump(u) * np.tanh(u / 2))
+_SQUASHED = (
+    lambda u: np.tanh(_softplus(u)),
+    lambda u: 4 * _hump(2 * _softplus(u)) * expit(u),
+    lambda u: 4 * _hump(2 * _softplus(u)) * (_hump(u) - 2 * np.tanh(_softplus(u)) * expit(u) ** 2),
+)
+CURVES = {
+    curve.name: curve
+    for curve in (
+        Curve("exp", (np.exp, np.exp, np.exp)),
+        Curve("log", (np.log, lambda u: 1 / u, lambda u: -1 / (u * u)), least=0.0),
+        Curve("xlogx", (lambda u: xlogy(u, u), lambda u: np.log(u) + 1, lambda u: 1 / u), least=0.0, wavy=True),
+        Curve("softplus", (_softplus, expit, _hump)),
+        Curve("sigmoid", _SIGMOID, wavy=True),
+        Curve("tanh", (np.tanh, lambda u: 4 * _hump(2 * u), lambda u: -8 * _hump(2 * u) * np.tanh(u)), wavy=True),
+        Curve(
+            "erf", (erf, lambda u: 8**0.5 * _bell(2**0.5 * u), lambda u: -(32**0.5) * u * _bell(2**0.5 * u)), wavy=True
+        ),
+        Curve("atan", (np.arctan, lambda u: 1 / (1 + u * u), lambda u: -2 * u / (1 + u * u) ** 2), wavy=True),
+        Curve("gelu", _gate(ndtr, _bell, lambda u: -u * _bell(u)), wavy=True),
+        Curve("gelu_tanh", _gate(*_through(_CUBIC)), wavy=True),
+        Curve("silu", _gate(*_SIGMOID), wavy=True),
+        Curve("mish", _gate(*_SQUASHED), wavy=True),
+        Curve("sin", (np.sin, np.cos, lambda u: -np.sin(u)), wavy=True, period=2 * math.pi),
+        Curve("cos", (np.cos, lambda u: -np.sin(u), lambda u: -np.cos(u)), wavy=True, period=2 * math.pi),
+        Curve("sinh", (np.sinh, np.cosh, np.sinh)),
+        Curve("cosh", (np.cosh, np.sinh, np.cosh)),
+        Curve(
+            "elu",
+            (
+                lambda u: np.maximum(u, 0) + np.expm1(np.minimum(u, 0)),
+                lambda u: np.exp(np.minimum(u, 0)),
+                lambda u: np.exp(np.minimum(u, 0)) * (u <= 0),
+            ),
+        ),
+        Curve(
+            "huber",
+            (
+                lambda u: np.clip(u, -1, 1) * (u - np.clip(u, -1, 1) / 2),
+                lambda u: np.clip(u, -1, 1),
+                lambda u: 1.0 * (np.abs(u) <= 1),
+            ),
+        ),
+    )
+}
+
+
+@cache
+def power_curve(p: float) -> Curve:
+    """A negative or fractional power is of positive numbers only."""
+    derivatives = (lambda u: u**p, lambda u: p * u ** (p - 1), lambda u: p * (p - 1) * u ** (p - 2))
+    return Curve("pow", derivatives, -math.inf if p > 0 and p == int(p) else 0.0, exponent=p)
+
+
+@cache
+def hinge_curve(p: float) -> Curve:
+    """relu(u)^p, for p > 1, which has no kink."""
+    f, slope, bend = power_curve(p).derivatives
+    return Curve(
+        "relu(·)^p",
+        (
+            lambda u: f(np.maximum(u, 0)),
+            lambda u: slope(np.maximum(u, 0)),
+            lambda u: np.where(u < 0, 0.0, bend(abs(u))),
+        ),
+    )

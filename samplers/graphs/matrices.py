@@ -1,0 +1,146 @@
+"""A linear map in whichever form is cheapest: a vector for a diagonal, a dense array, or a sparse one."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core.tensors import Array
+
+Matrix = Any
+SMALL = 2**14  # entries, up to which SciPy's overhead outweighs any sparsity
+DENSITY = 0.15  # past this share of non-zeros, BLAS is the quicker
+
+
+def shape_of(M: Matrix) -> tuple[int, int]:
+    return (len(M), len(M)) if M.ndim == 1 else M.shape
+
+
+def is_dense(M: Matrix) -> bool:
+    return isinstance(M, np.ndarray) and M.ndim == 2
+
+
+def entries_of(M: Matrix) -> Array:
+    return M if isinstance(M, np.ndarray) else M.data
+
+
+def as_dense(M: Matrix) -> Array:
+    return np.diag(M) if M.ndim == 1 else M if is_dense(M) else M.toarray()
+
+
+def as_csr(M: Matrix) -> Matrix:
+    if M.ndim == 1:
+        return sparse.csr_array((M, np.arange(len(M)), np.arange(len(M) + 1)), shape=shape_of(M))
+    return sparse.csr_array(M)
+
+
+def tidy(M: Matrix) -> Matrix:
+    if isinstance(M, np.ndarray):
+        return M
+    return M.toarray() if math.prod(M.shape) <= max(SMALL, M.nnz / DENSITY) else sparse.csr_array(M)
+
+
+def entrywise(M: Matrix, change: Callable[[Array], Array]) -> Matrix:
+    """For a change that keeps zeros."""
+    if isinstance(M, np.ndarray):
+        return change(M)
+    return sparse.csr_array((change(M.data), M.indices, M.indptr), shape=M.shape)
+
+
+def apply(M: Matrix, v: Array) -> Array:
+    """M v, for a vector or for each row of a batch."""
+    return M * v if M.ndim == 1 else v @ M.T if is_dense(M) else (M @ v.T).T
+
+
+def apply_back(M: Matrix, w: Array) -> Array:
+    """M' w, for a vector or for each row of a batch."""
+    return M * w if M.ndim == 1 else w @ M if is_dense(M) else (M.T @ w.T).T
+
+
+def flipped(M: Matrix) -> Matrix:
+    return M.T if isinstance(M, np.ndarray) else sparse.csr_array(M.T)
+
+
+def scale_rows(d: Array, M: Matrix) -> Matrix:
+    if isinstance(M, np.ndarray):
+        return d * M if M.ndim == 1 else d[:, None] * M
+    return entrywise(M, lambda data: data * np.repeat(d, np.diff(M.indptr)))
+
+
+def compose(A: Matrix, B: Matrix) -> Matrix:
+    if A.ndim == 1:
+        return scale_rows(A, B)
+    if B.ndim == 1:
+        return A * B if is_dense(A) else entrywise(A, lambda data: data * B[A.indices])
+    return tidy(A @ B)
+
+
+def composed_entries(A: Matrix, B: Matrix) -> float:
+    """About how many numbers `compose` would give."""
+    (rows, inner), columns = shape_of(A), shape_of(B)[1]
+    if A.ndim == 1 or B.ndim == 1:
+        return entries_of(B if A.ndim == 1 else A).size
+    return rows * columns if is_dense(A) or is_dense(B) else min(rows * columns, A.nnz * B.nnz / max(inner, 1))
+
+
+def plus(A: Matrix, B: Matrix) -> Matrix:
+    if A.ndim == B.ndim == 1:
+        return A + B
+    if is_dense(A) or is_dense(B):
+        return as_dense(A) + as_dense(B)
+    return tidy(as_csr(A) + as_csr(B))
+
+
+def gathering(columns: Array, data: Array, width: int) -> Matrix:
+    """Row i sums data[i, j] times input columns[i, j]."""
+    rows, each = columns.shape
+    data = np.broadcast_to(data, columns.shape)
+    if rows * width <= max(SMALL, columns.size / DENSITY):
+        places = columns + width * np.arange(rows)[:, None]
+        return np.bincount(places.ravel(), data.ravel(), rows * width).reshape(rows, width).astype(float, copy=False)
+    return sparse.csr_array((data.flatten(), columns.flatten(), np.arange(rows + 1) * each), shape=(rows, width))
+
+
+def take_rows(M: Matrix, rows: Array) -> Matrix:
+    return gathering(rows[:, None], M[rows, None], len(M)) if M.ndim == 1 else tidy(M[rows])
+
+
+def row_lists(M: Matrix) -> tuple[Array, Array] | None:
+    """The columns and values of each row's non-zeros, if all rows have equally many."""
+    if M.ndim == 1:
+        return np.arange(len(M))[:, None], M[:, None]
+    M = sparse.csr_array(M, copy=True)
+    M.sum_duplicates()
+    M.eliminate_zeros()
+    counts = np.diff(M.indptr)
+    if not M.nnz or (counts != counts[0]).any():
+        return None
+    return M.indices.reshape(len(counts), -1), M.data.reshape(len(counts), -1)
+
+
+def row_dots(A: Matrix, B: Matrix) -> Array:
+    if A.ndim == B.ndim == 1:
+        return A * B
+    if is_dense(A) and is_dense(B):
+        return np.einsum("ij,ij->i", A, B)
+    return np.asarray(as_csr(A).multiply(as_csr(B)).sum(1)).ravel()
+
+
+def by_sign(M: Matrix) -> tuple[Matrix, Matrix]:
+    """The positive entries, and the sizes of the negative ones."""
+    return entrywise(M, lambda a: np.maximum(a, 0)), entrywise(M, lambda a: np.maximum(-a, 0))
+
+
+def box_span(M: Matrix, low: Array, high: Array) -> tuple[Array, Array]:
+    """The range of each row over a box, or over each of a batch. Zeros stay exact, since signs rest on them."""
+    up, down = by_sign(M)
+
+    def least(near: Array, far: Array) -> Array:
+        if np.isfinite(near).all() and np.isfinite(far).all():
+            return apply(up, near) - apply(down, far)
+        lost = apply(up, 1.0 * ~np.isfinite(near)) + apply(down, 1.0 * ~np.isfinite(far)) > 0
+        return np.where(lost, -np.inf, least(*(np.where(np.isfinite(end), end, 0.0) for end in (near, far))))
+
+    return least(low, high), -least(-high, -low)

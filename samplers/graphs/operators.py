@@ -1,0 +1,385 @@
+"""The table of ATen operators. A row says one in terms of affine maps and atoms, which know the rest.
+
+A rule gets the call's arguments by ATen's names: an `Expr` if it depends on the point, else an array. Its result
+need only have the right entries in the right order.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+
+from .algebra import (
+    absolute,
+    chosen,
+    clamped,
+    curved,
+    divide,
+    jump,
+    kinked,
+    logarithm,
+    maximum,
+    minimum,
+    multiply,
+    power,
+    ranked,
+    reduced,
+    where,
+)
+from .atoms import Bent, LogSumExp, Norm, PowerNorm, Top, TopEigenvalue, Unknown
+from .curves import CURVES
+from .expressions import Expr, Unreadable, aligned, as_expr, concatenated, stacked
+from .linear_rules import (
+    Call,
+    convolution,
+    cumulative,
+    matmul,
+    matvec,
+    max_pool,
+    planewise,
+    probed,
+    rearranged,
+    scattered,
+    trilinear,
+)
+
+Rule = Callable[[Call], Any]
+MEAN, SUM = 1, 2  # ATen's codes for a loss's reduction
+
+
+def _loss(losses: Expr, call: Call, weight: Any = None) -> Expr:
+    losses = losses if weight is None else multiply(losses, weight)
+    return {MEAN: losses.mean, SUM: losses.sum}.get(call["reduction"], lambda: losses)()
+
+
+def _softplus(u: Expr, beta: float = 1.0, threshold: float = math.inf) -> Expr:
+    u = as_expr(u) * beta
+    if not u.terms or u.range[1].max() <= threshold:
+        return curved("softplus", u) * (1 / beta)
+    if threshold < 15:
+        raise Unreadable("a softplus whose low threshold makes it jump")
+    return Bent(CURVES["softplus"], u, threshold).whole().reshape(*u.shape) * (1 / beta)
+
+
+def _power(base: Any, exponent: Any) -> Expr:
+    if isinstance(exponent, Expr):
+        if not (as_expr(base).range[0] > 0).all():
+            raise Unreadable("a varying power of a base that is not shown to be positive")
+        return curved("exp", multiply(exponent, logarithm(as_expr(base))))
+    base, powers = aligned(base, exponent)
+    kinds = np.unique(powers.const)
+    parts = [power(base[powers.const == p], float(p)) for p in kinds]
+    return concatenated(parts).take(powers.const.ravel().argsort(kind="stable").argsort())
+
+
+def _norm(u: Expr, p: float, dims: Any) -> Expr:
+    if p == 2:
+        return reduced(Norm, u, dims)
+    if p == 0:
+        return jump(absolute(u)).sum(dims)
+    if abs(p) == math.inf:
+        return np.sign(p) * reduced(Top, np.sign(p) * absolute(u), dims)
+    if p > 1:
+        return reduced(partial(PowerNorm, p=p), absolute(u), dims)
+    return power(power(absolute(u), p).sum(dims), 1 / p)
+
+
+def _variance(call: Call) -> Expr:
+    u, dims = call["self"], call["dim"]
+    correction = 1 if call["correction"] is None else call["correction"]
+    return power(u - u.mean(dims), 2).sum(dims) * (1 / (u.rows(dims)[0].shape[1] - correction))
+
+
+def _extreme(call: Call, sign: float) -> Expr:
+    if "other" in call.read:
+        return sign * maximum(sign * call["self"], sign * call["other"])
+    return sign * reduced(Top, sign * call["self"], call.read.get("dim"))
+
+
+def _ranks(call: Call, count: int, largest: bool) -> Expr:
+    if not call.read.get("sorted", True):
+        raise Unreadable("`topk` with `sorted=False`")
+    return ranked(call["self"], count, call["dim"]) if largest else -ranked(-call["self"], count, call["dim"])
+
+
+def _sorted(call: Call) -> Expr:
+    falling = _ranks(call, call["self"].shape[call["dim"]], True)
+    return falling if call["descending"] else falling.take(np.flip(falling.ids, call["dim"]))
+
+
+def _log_softmax(call: Call) -> Expr:
+    return call["self"] - reduced(LogSumExp, call["self"], call["dim"])
+
+
+def _nll(call: Call) -> tuple[Expr, None]:
+    call.constant("target", "weight")
+    u, target = call["self"], call["target"].astype(int)
+    used, ids = target != call["ignore_index"], u.ids if u.ndim > 1 else u.ids[None]
+    target = (target * used).reshape(len(ids), 1, *ids.shape[2:])
+    weight = used.ravel() * (1.0 if call["weight"] is None else call["weight"][target.ravel()])
+    losses = u.take(np.take_along_axis(ids, target, 1).ravel()) * -weight
+    return losses.sum() * (1 / weight.sum()) if call["reduction"] == MEAN else _loss(losses, call), None
+
+
+def _logistic(call: Call) -> Expr:
+    u, target, positive = call["self"], call["target"], call["pos_weight"]
+    if positive is None:
+        return _loss(_softplus(u) - multiply(u, target), call, call["weight"])
+    losses = multiply(multiply(target, positive), _softplus(-u)) + multiply(1 - target, _softplus(u))
+    return _loss(losses, call, call["weight"])
+
+
+def _cross_entropy(call: Call) -> Expr:
+    p, target = as_expr(call["self"]), call["target"]
+    hit, miss = (maximum(logarithm(chance), -100.0) for chance in (p, 1 - p))  # torch's own floor
+    return _loss(-multiply(target, hit) - multiply(1 - target, miss), call, call["weight"])
+
+
+def _huber(call: Call, delta: float, height: float) -> Expr:
+    miss = call["self"] - call["target"]
+    return _loss(curved("huber", miss * (1 / delta)) * height if delta else absolute(miss), call)
+
+
+def _margins(call: Call) -> Expr:
+    call.constant("target", "weight")
+    u, target = call["self"].reshape(-1, call["self"].shape[-1]), call["target"].astype(int).reshape(-1, 1)
+    hinges = power(kinked(call["margin"] - u.take(np.take_along_axis(u.ids, target, 1)) + u), call["p"])
+    weight = (np.arange(u.shape[1]) != target) * (1.0 if call["weight"] is None else call["weight"][target])
+    return _loss((hinges * weight).mean(1), call)
+
+
+def _elu(u: Expr, alpha: float, scale: float = 1.0, inner: float = 1.0) -> Expr:
+    if inner <= 0:
+        raise Unreadable("an ELU with a negative scale")
+    return (curved("elu", u * inner) * alpha + kinked(u) * (1 - alpha * inner)) * scale
+
+
+def _scaled(u: Any, call: Call, shape: tuple[int, ...]) -> Expr:
+    weight, bias = (
+        usual if call[name] is None else call[name].reshape(*shape) for name, usual in (("weight", 1.0), ("bias", 0.0))
+    )
+    return multiply(u, weight) + bias
+
+
+def _standardised(u: Expr, dims: Any, eps: float) -> Expr:
+    centred = u - u.mean(dims)
+    return multiply(centred, power(power(centred, 2).mean(dims) + eps, -0.5))
+
+
+def _batch_norm(call: Call) -> Expr:
+    u = as_expr(call["input"])
+    shape = (-1, *[1] * (u.ndim - 2))
+    if call.read.get("training"):
+        return _scaled(_standardised(u, [0, *range(2, u.ndim)], call["eps"]), call, shape)
+    call.constant("running_var")
+    spread = np.sqrt(call["running_var"].reshape(shape) + call["eps"])
+    return _scaled((u - call["running_mean"].reshape(*shape)) * (1 / spread), call, shape)
+
+
+def _layer_norm(call: Call) -> Expr:
+    shape = tuple(call["normalized_shape"])
+    return _scaled(_standardised(as_expr(call["input"]), list(range(-len(shape), 0)), call["eps"]), call, shape)
+
+
+def _group_norm(call: Call) -> Expr:
+    groups = as_expr(call["input"]).reshape(call["N"], call["group"], -1)
+    return _scaled(_standardised(groups, -1, call["eps"]).reshape(call["N"], call["C"], -1), call, (-1, 1))
+
+
+def _eigenvalues(call: Call) -> Any:
+    """Only the two ends have a shape, and the rest may not be used."""
+    u = call["A"]
+    if u.ndim != 2:
+        raise Unreadable("the eigenvalues of a batch")
+    triangle = np.tril(u.ids) + np.tril(u.ids, -1).T if call["UPLO"] == "L" else np.triu(u.ids) + np.triu(u.ids, 1).T
+    u, side = u.take(triangle), len(triangle)
+    middle = Unknown(as_expr(np.zeros(max(side - 2, 0))), u).whole()
+    return concatenated([-TopEigenvalue(-u).whole(), middle, TopEigenvalue(u).whole()][0 if side > 1 else 2 :])
+
+
+def _cast(call: Call, name: str = "self") -> Expr:
+    u, kind, was = as_expr(call[name]).broadcast(call.result.shape), call.result.dtype, call.given[name].dtype
+    if kind == torch.bool and was != kind:
+        return jump(u) + jump(-u)
+    if kind.is_complex or (was.is_floating_point and not kind.is_floating_point):
+        raise Unreadable(f"a cast to {kind}")
+    return u
+
+
+def _divide(call: Call) -> Expr:
+    if call.read.get("rounding_mode"):
+        raise Unreadable("a division that rounds")
+    return divide(call["self"], call["other"])
+
+
+def _xlogy(call: Call) -> Expr:
+    a, b = aligned(call["self"], call["other"])
+    return multiply(a, logarithm(b if a.terms else chosen(a.const != 0, b, 1.0)))
+
+
+def _either(a: Any, b: Any) -> Expr:
+    return a + b - multiply(a, b)
+
+
+def _logical(rule: Callable[..., Expr]) -> Rule:
+    def read(call: Call) -> Expr:
+        if any(getattr(item, "dtype", torch.bool) != torch.bool for item in call.given.values()):
+            raise Unreadable("logic on numbers")
+        return rule(*call.read.values())
+
+    return read
+
+
+def _of(rule: Callable[..., Any]) -> Rule:
+    """A rule that takes the arguments in order."""
+    return lambda call: rule(*call.read.values())
+
+
+def _affine(product: Callable[[Any, Any], Expr]) -> Rule:
+    return _of(
+        lambda base, a, b, beta, alpha: base * beta + (product(a, b) if Expr in (type(a), type(b)) else a @ b) * alpha
+    )
+
+
+def _distances(a: Any, b: Any, p: float, *_: Any) -> Expr:
+    return _norm(as_expr(a)[..., None, :] - as_expr(b)[..., None, :, :], p, -1)
+
+
+MOVES = """cat stack index index_select gather flip roll repeat constant_pad_nd reflection_pad1d reflection_pad2d
+    replication_pad1d replication_pad2d tril triu diag_embed masked_select take select_scatter slice_scatter
+    diagonal_scatter index_copy index_fill masked_scatter im2col upsample_nearest1d upsample_nearest2d pixel_shuffle
+    pixel_unshuffle embedding block_diag diagonal_copy narrow_copy rot90"""
+PLANES = {"avg_pool2d": 2, "_adaptive_avg_pool2d": 2, "avg_pool3d": 3, "upsample_bilinear2d": 2, "upsample_linear1d": 1}
+PLAIN_CURVES = ("exp", "sigmoid", "tanh", "erf", "atan", "silu", "mish", "sin", "cos", "sinh", "cosh")
+
+OPERATORS: dict[str, Rule] = {
+    **dict.fromkeys(MOVES.split(), rearranged),
+    **dict.fromkeys(("index_put", "_index_put_impl", "index_add", "scatter_add"), scattered),
+    **{name: partial(planewise, dims=dims) for name, dims in PLANES.items()},
+    **{name: _of(partial(curved, name)) for name in PLAIN_CURVES},
+    # Copies and arithmetic.
+    "clone": lambda c: c["self"],
+    "_to_copy": _cast,
+    "copy": partial(_cast, name="src"),
+    "fill": lambda c: as_expr(c["value"]).broadcast(c["self"].shape),
+    "zero": lambda c: c["self"] * 0.0,
+    "scatter": lambda c: rearranged(c) if "reduce" not in c.read else None,
+    "neg": _of(lambda u: -u),
+    "add": _of(lambda a, b, alpha: a + b * alpha),
+    "sub": _of(lambda a, b, alpha: a - b * alpha),
+    "rsub": _of(lambda a, b, alpha: b - a * alpha),
+    "mul": _of(multiply),
+    "div": _divide,
+    "addcmul": _of(lambda base, a, b, value: base + multiply(a, b) * value),
+    "addcdiv": _of(lambda base, a, b, value: base + divide(a, b) * value),
+    "lerp": _of(lambda a, b, weight: multiply(a, 1 - weight) + multiply(b, weight)),
+    "sum": lambda c: c["self"].sum(c.read.get("dim")),
+    "mean": lambda c: c["self"].mean(c.read.get("dim")),
+    "cumsum": lambda c: cumulative(c["self"], c["dim"]),
+    "trace": _of(lambda u: u.take(u.ids.diagonal()).sum()),
+    "prod": lambda c: reduce(multiply, map(c["self"].take, c["self"].rows(c.read.get("dim"))[0].T)),
+    # Products of matrices.
+    "mm": _of(matmul),
+    "bmm": _of(matmul),
+    "mv": _of(matvec),
+    "dot": _of(lambda a, b: multiply(a, b).sum()),
+    "vdot": _of(lambda a, b: multiply(a, b).sum()),
+    "addmm": _affine(matmul),
+    "_sparse_addmm": _affine(matmul),
+    "baddbmm": _affine(matmul),
+    "addmv": _affine(matvec),
+    "addr": _affine(lambda a, b: multiply(a.reshape(-1, 1), b)),
+    "_trilinear": trilinear,
+    "convolution": convolution,
+    "_convolution": convolution,
+    "linalg_solve_triangular": lambda c: None if isinstance(c["self"], Expr) else probed(c, "B"),
+    "_linalg_solve_ex": lambda c: None if isinstance(c["A"], Expr) else (probed(c, "B"), None, None, None),
+    # Kinks.
+    "relu": _of(kinked),
+    "abs": _of(absolute),
+    "leaky_relu": _of(kinked),
+    "_prelu_kernel": _of(
+        lambda u, w: kinked(u, w.item()) if np.size(w) == 1 else multiply(kinked(u), 1 - w) + multiply(u, w)
+    ),
+    "clamp": _of(lambda u, low, high: clamped(as_expr(u), low, high)),
+    "hardtanh": _of(clamped),
+    "clamp_min": _of(maximum),
+    "clamp_max": _of(minimum),
+    "maximum": _of(maximum),
+    "minimum": _of(minimum),
+    "fmax": _of(maximum),
+    "fmin": _of(minimum),
+    "hardsigmoid": _of(lambda u: clamped(u * (1 / 6) + 0.5, 0.0, 1.0)),
+    "hardswish": _of(lambda u: multiply(u, clamped(u * (1 / 6) + 0.5, 0.0, 1.0))),
+    "softshrink": _of(lambda u, width: kinked(u - width) - kinked(-u - width)),
+    "threshold": _of(lambda u, level, value: where(jump(u - level), u, value)),
+    **dict.fromkeys(("amax", "max"), partial(_extreme, sign=1.0)),
+    **dict.fromkeys(("amin", "min"), partial(_extreme, sign=-1.0)),
+    "topk": lambda c: _ranks(c, c["k"], c["largest"]),
+    "sort": _sorted,
+    "max_pool2d_with_indices": partial(max_pool, dims=2),
+    "max_pool3d_with_indices": partial(max_pool, dims=3),
+    "linalg_vector_norm": lambda c: _norm(c["self"], c["ord"], c["dim"]),
+    "norm": lambda c: _norm(c["self"], 2 if c["p"] is None else c["p"], c.read.get("dim")),
+    "dist": _of(lambda a, b, p: _norm(a - b, p, None)),
+    "_cdist_forward": _of(_distances),
+    "_euclidean_dist": _of(lambda a, b: _distances(a, b, 2)),
+    "hypot": _of(lambda a, b: reduced(Norm, stacked(a, b), -1)),
+    "_linalg_eigh": _eigenvalues,
+    # Jumps.
+    "gt": _of(lambda a, b: jump(a - b)),
+    "lt": _of(lambda a, b: jump(b - a)),
+    "ge": _of(lambda a, b: 1 - jump(b - a)),
+    "le": _of(lambda a, b: 1 - jump(a - b)),
+    "ne": _of(lambda a, b: jump(a - b) + jump(b - a)),
+    "eq": _of(lambda a, b: 1 - jump(a - b) - jump(b - a)),
+    **dict.fromkeys(("sign", "sgn"), _of(lambda u: jump(u) - jump(-u))),
+    "heaviside": _of(lambda u, tie: multiply(jump(u), 1 - tie) + multiply(1 - jump(-u), tie)),
+    **dict.fromkeys(("logical_and", "bitwise_and"), _logical(multiply)),
+    **dict.fromkeys(("logical_or", "bitwise_or"), _logical(_either)),
+    **dict.fromkeys(("logical_not", "bitwise_not"), _logical(lambda u: 1 - u)),
+    "any": _logical(lambda u, dims=None, _=None: reduced(Top, u, dims)),
+    "all": _logical(lambda u, dims=None, _=None: -reduced(Top, -u, dims)),
+    "where": _of(where),
+    "masked_fill": _of(lambda u, mask, value: where(mask, value, u)),
+    # Smooth functions.
+    "pow": _of(_power),
+    "sqrt": _of(partial(power, p=0.5)),
+    "rsqrt": _of(partial(power, p=-0.5)),
+    "reciprocal": _of(partial(power, p=-1)),
+    "expm1": _of(lambda u: curved("exp", u) - 1),
+    "exp2": _of(lambda u: curved("exp", u * math.log(2))),
+    "erfc": _of(lambda u: 1 - curved("erf", u)),
+    "log": _of(logarithm),
+    "log1p": _of(lambda u: logarithm(u + 1)),
+    "log2": _of(lambda u: logarithm(u) * (1 / math.log(2))),
+    "log10": _of(lambda u: logarithm(u) * (1 / math.log(10))),
+    "xlogy": _xlogy,
+    "special_entr": _of(lambda u: -curved("xlogx", u)),
+    "softplus": _of(_softplus),
+    "log_sigmoid_forward": _of(lambda u: -_softplus(-u)),
+    "gelu": _of(lambda u, approximate: curved("gelu_tanh" if approximate == "tanh" else "gelu", u)),
+    "elu": _of(_elu),
+    "celu": _of(lambda u, alpha: _elu(u, alpha, inner=1 / alpha)),
+    "logsumexp": lambda c: reduced(LogSumExp, c["self"], c["dim"]),
+    "logaddexp": _of(lambda a, b: reduced(LogSumExp, stacked(a, b), -1)),
+    "_log_softmax": _log_softmax,
+    **dict.fromkeys(("_softmax", "_safe_softmax"), lambda c: curved("exp", _log_softmax(c))),
+    "var": _variance,
+    "std": lambda c: power(_variance(c), 0.5),
+    **dict.fromkeys(("native_batch_norm", "_native_batch_norm_legit_no_training"), _batch_norm),
+    "native_layer_norm": _layer_norm,
+    "native_group_norm": _group_norm,
+    # Losses.
+    "mse_loss": lambda c: _loss(power(c["self"] - c["target"], 2), c),
+    "huber_loss": lambda c: _huber(c, c["delta"], c["delta"] ** 2),
+    "smooth_l1_loss": lambda c: _huber(c, c["beta"], c["beta"]),
+    **dict.fromkeys(("nll_loss_forward", "nll_loss2d_forward"), _nll),
+    "binary_cross_entropy_with_logits": _logistic,
+    "binary_cross_entropy": _cross_entropy,
+    "soft_margin_loss": lambda c: _loss(_softplus(-multiply(c["self"], c["target"])), c),
+    "multi_margin_loss": _margins,
+}

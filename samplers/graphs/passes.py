@@ -1,0 +1,128 @@
+"""Values, gradients and Jacobians of a graph at one point."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..core.tensors import Array
+from .atoms import Atom, atoms_of
+from .expressions import Expr, Input, Source, charge
+from .matrices import (
+    SMALL,
+    Matrix,
+    apply_back,
+    compose,
+    composed_entries,
+    entries_of,
+    flipped,
+    is_dense,
+    plus,
+    scale_rows,
+    tidy,
+)
+
+Values = dict[Source, Array]
+
+
+@dataclass(frozen=True)
+class Forward:
+    values: Values
+    arguments: dict[Atom, tuple[Array, ...]]
+
+
+def forward(atoms: Sequence[Atom], given: Mapping[Any, Array]) -> Forward:
+    """From the inputs' values, each a vector or a batch. Outside a curve's domain the result is NaN."""
+    values, arguments = dict(given), {}
+    with np.errstate(all="ignore"):
+        for atom in atoms:
+            arguments[atom] = tuple(arg.at(values) for arg in atom.args)
+            values[atom] = atom.value(*arguments[atom])
+    return Forward(values, arguments)
+
+
+def send(expression: Expr, weights: Array, adjoints: Values, wanted: Collection[Input]) -> None:
+    """Add weights · expression to the adjoints of those sources that move with a wanted input."""
+    for source, M in expression.terms.items():
+        if not source.inputs.isdisjoint(wanted):
+            pulled = apply_back(M, weights)
+            adjoints[source] = adjoints[source] + pulled if source in adjoints else pulled
+
+
+def backward(
+    atoms: Sequence[Atom],
+    seeds: Iterable[tuple[Expr, Array]],
+    wanted: Collection[Input],
+    through: Callable[[Atom, Array], Sequence[Array]],
+) -> Values:
+    """The gradient of Σ weights · expression in every source. `through` takes an atom's adjoint to its arguments'."""
+    adjoints: Values = {}
+    for expression, weights in seeds:
+        send(expression, weights, adjoints, wanted)
+    for atom in reversed(atoms):
+        if atom in adjoints:
+            for arg, weights in zip(atom.args, through(atom, adjoints[atom])):
+                send(arg, weights, adjoints, wanted)
+    return adjoints
+
+
+class Jacobians:
+    """Expressions to first order in the wanted inputs, given each atom's slopes.
+
+    Only those asked for are worked out.
+    """
+
+    def __init__(self, slopes: Mapping[Atom, Sequence[Array]], wanted: Collection[Input]) -> None:
+        self._slopes, self._wanted = slopes, wanted
+        self._arguments: dict[Atom, list[Expr]] = {}
+        self._results: dict[Atom, Expr] = {}
+
+    def of_arguments(self, atom: Atom) -> list[Expr]:
+        if atom not in self._arguments:
+            self._arguments[atom] = [self.of(arg) for arg in atom.args]
+        return self._arguments[atom]
+
+    def of(self, expression: Expr) -> Expr:
+        own = {source: M for source, M in expression.terms.items() if source in self._wanted}
+        total = Expr(own, np.zeros(expression.size))
+        for source, M in expression.terms.items():
+            if isinstance(source, Atom) and source in self._slopes:
+                if source not in self._results:
+                    parts = list(map(source.chained, self._slopes[source], self.of_arguments(source)))
+                    self._results[source] = sum(parts[1:], parts[0])
+                unit = M.ndim == 1 and (M == 1).all()
+                total = total + (self._results[source] if unit else self._results[source].mapped(M))
+        return total
+
+
+def weighted_gram(A: Matrix, d: Array, B: Matrix) -> Matrix:
+    """A' diag(d) B."""
+    if A is B and is_dense(A) and A.size > SMALL and (d.min() >= 0 or d.max() <= 0):
+        root = scale_rows(np.sqrt(np.abs(d)), A)  # BLAS halves the work for a matrix times its own transpose
+        return (root.T @ root) * (1 if d.min() >= 0 else -1)
+    if entries_of(A).size <= entries_of(B).size:
+        return compose(flipped(scale_rows(d, A)), B)
+    return compose(flipped(A), scale_rows(d, B))
+
+
+def second_derivative(expression: Expr, weights: Array, pair: Sequence[Input], point: Mapping[Any, Array]) -> Matrix:
+    """The Hessian's block for a pair of inputs, of weights · expression, which must be smooth."""
+    everything = atoms_of(expression)
+    at, atoms = forward(everything, point), [atom for atom in everything if not atom.inputs.isdisjoint(pair)]
+    slopes = {atom: atom.slopes(*at.arguments[atom]) for atom in atoms}
+    adjoints = backward(atoms, [(expression, weights)], pair, lambda a, w: [a.spread(w) * s for s in slopes[a]])
+    jacobians, parts = Jacobians(slopes, pair), []
+
+    def add(d: Array, *sides: Expr) -> None:
+        for left, right in zip(sides, sides[::-1]):
+            if pair[0] in left.terms and pair[1] in right.terms:
+                A, B = left.terms[pair[0]], right.terms[pair[1]]
+                charge(composed_entries(flipped(A), B) - entries_of(A).size - entries_of(B).size)
+                parts.append(weighted_gram(A, d, B))
+
+    for atom in atoms:
+        atom.bend(add, jacobians.of_arguments(atom), at.arguments[atom], adjoints[atom])
+    return reduce(plus, parts) if parts else tidy(sparse.csr_array((pair[0].size, pair[1].size)))
