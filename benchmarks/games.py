@@ -1,6 +1,7 @@
 """Seeded games whose gap is known independently of the solver. The tests use them too."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -306,3 +307,15 @@ def separable(n, seed=0):
         return float(payoff(x, (b + x / 2).clamp(-1, 1)) - payoff((a - y / 2).clamp(-1, 1), y))
 
     return Known(rfp.Game(payoff, cube(n), cube(n)), gap)
+
+
+def plain_network(n, activation=nn.ReLU, width=32, depth=2, seed=0):
+    """Layers as torch makes them, with the weights doubled: the network, and its game on two cubes."""
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        sizes = [2 * n, *[width] * depth]
+        hidden = [layer for pair in itertools.pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
+        network = nn.Sequential(*hidden, nn.Linear(width, 1)).double().requires_grad_(False)
+    for weights in network.parameters():
+        weights *= 2
+    return network, rfp.Game(lambda x, y: network(torch.cat([x, y], -1)), cube(n), cube(n))

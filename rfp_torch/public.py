@@ -11,10 +11,13 @@ from samplers import (
     EmptySetError as EmptySetError,
     LinearOracle as LinearOracle,
     MembershipOracle as MembershipOracle,
+    Orthant as Orthant,
+    Parameters as Parameters,
     PayoffError as PayoffError,
     Polymatroid as Polymatroid,
     Polytope as Polytope,
     Product as Product,
+    Reals as Reals,
     Simplex as Simplex,
     Spectraplex as Spectraplex,
     Sublevel as Sublevel,
@@ -22,6 +25,7 @@ from samplers import (
 )
 
 from .api.gap import gap as gap
+from .api.minimax import minimax as minimax
 from .api.minimize import minimize as minimize
 from .api.solve import solve as solve
 from .api.value import value as value

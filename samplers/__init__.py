@@ -13,12 +13,14 @@ from .sets.capped import CappedSimplex
 from .sets.ellipsoid import Ball, Ellipsoid
 from .sets.linear_oracle import LinearOracle
 from .sets.oracle import MembershipOracle
+from .sets.parameters import Parameters
 from .sets.polymatroid import Polymatroid
 from .sets.polytope import Polytope
 from .sets.product import Product
 from .sets.simplex import Simplex
 from .sets.spectraplex import Spectraplex
 from .sets.sublevel import Sublevel
+from .sets.unbounded import Orthant, Reals
 
 if TYPE_CHECKING:
     from .api.pyro_bridge import PyroKernel
@@ -34,11 +36,14 @@ __all__ = [
     "EmptySetError",
     "LinearOracle",
     "MembershipOracle",
+    "Orthant",
+    "Parameters",
     "PayoffError",
     "Polymatroid",
     "Polytope",
     "Product",
     "PyroKernel",
+    "Reals",
     "Samples",
     "SamplingWarning",
     "Simplex",

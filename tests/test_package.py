@@ -16,12 +16,12 @@ import samplers
 from .helpers import ROOT, G, bilinear
 
 BOTH = """HMC NUTS Ball Box CappedSimplex ConvexSet Ellipsoid EmptySetError LinearOracle MembershipOracle PayoffError
-    Polymatroid Polytope Product Simplex Spectraplex Sublevel UnboundedSetError"""
+    Orthant Parameters Polymatroid Polytope Reals Product Simplex Spectraplex Sublevel UnboundedSetError"""
 PROMISED = {
     samplers: f"{BOTH} PyroKernel Samples SamplingWarning potential sample",
     rfp: f"""{BOTH} Annealed Bilinear Certificate ConvergenceWarning ExpectedPayoff FormatError Game ImplicitMatrix
         Mixed Randomized Solution Status Strategy gap load matrix_game minimize popular_matching read_table solve
-        submodular_cover value""",
+        minimax submodular_cover value""",
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

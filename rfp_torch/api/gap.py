@@ -1,25 +1,31 @@
 """`gap`: how good is a pair that came from anywhere?"""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from samplers.core.errors import check_count
+from samplers.core.clock import until
+from samplers.core.errors import check_count, check_positive
 from samplers.core.tensors import as_tensor, own_autograd, show
 from samplers.functions.batched import revision_of
 from samplers.geometry.convex_set import ConvexSet, admits, is_near, mend, scatter
 
 from ..certificates.certify import measure
 from ..certificates.empirical import audit, audit_effort
-from ..certificates.graph import is_verified
+from ..certificates.graph import graph_holds, graph_response, is_verified, path_fault
+from ..certificates.verification import check_verifiable, verified_responses
 from ..certificates.violations import NotConvexConcave
 from ..certificates.watch import confirm, probe
 from ..games.game import Game, as_game
-from ..games.problem import Player, Problem
+from ..games.players import Player
+from ..games.problem import Problem
 from ..games.structured import Unstored
 from ..responses.response import bracket
+from ..responses.search import Effort
 from ..results.bounds import Bounds
 from ..results.strategy import Strategy, all_pairs
 
@@ -35,18 +41,23 @@ def gap(
     chains: int | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
+    verify: bool = False,
+    max_seconds: float | None = None,
+    memory: float | None = None,
 ) -> Bounds:
     """Bound the gap of x and y, each a point in its set's shape or a mixed `Strategy`. `gap(game, x, y)` works too.
 
     For a convex-concave payoff the bounds are proved or statistical, and overstate the gap by at most about a quarter
     of it or of `eps`. Otherwise they are empirical, from a search with `chains` chains for each player.
+    With `verify` they are verified, to within `eps` or as far as branch and bound gets in `max_seconds`.
 
         gap(lambda x, y: x @ y, Box([-1], [1]), Box([-1], [1]), [0.5], [0.0]).gap   # 0.5
     """
     if isinstance(payoff, Game) and x is None and y is None and not isinstance(X, ConvexSet):
         X, Y, x, y = None, None, X, Y
+    deadline = time.perf_counter() + (math.inf if max_seconds is None else check_positive("max_seconds", max_seconds))
     with own_autograd():
-        problem = Problem(as_game(payoff, X, Y), eps, seed=seed, device=device)
+        problem = Problem(as_game(payoff, X, Y), eps, seed=seed, device=device, memory=memory, verify=verify)
         if isinstance(problem.function, Unstored):
             raise ValueError("gap would read the whole of an ImplicitMatrix; use the bounds that solve returns")
         effort = audit_effort(problem, None if chains is None else check_count("chains", chains, 4))
@@ -55,10 +66,35 @@ def gap(
         revision = None
         while revision != revision_of(problem.functions):  # a function that fell back had misled the bounds
             revision = revision_of(problem.functions)
-            bounds = _convex_bounds(problem, *pair) or bracket(*audit(problem, pair[0], pair[1], effort))
+            bounds = _bounds(problem, pair[0], pair[1], effort, deadline)
         value, verified = problem.expected(*pair), is_verified(problem, pair[0], pair[1], bounds)
     lower, upper = min(bounds.lower, value), max(bounds.upper, value)
     return replace(bounds, lower=lower, upper=upper, notes=problem.notes, verified=verified)
+
+
+def _bounds(problem: Problem, x: Strategy, y: Strategy, effort: Effort, deadline: float) -> Bounds:
+    if problem.endless:
+        return _whole_bounds(problem, x, y)
+    if not problem.verify:
+        return _convex_bounds(problem, x, y) or bracket(*audit(problem, x, y, effort))
+    check_verifiable(problem)
+    bounds = _convex_bounds(problem, x, y) if problem.shown else None
+    if bounds and is_verified(problem, x, y, bounds):
+        return bounds
+    problem.study()
+    with until(deadline):
+        responses = verified_responses(problem, x, y, ())
+    graph_holds(problem, x, y)
+    return bracket(*responses)
+
+
+def _whole_bounds(problem: Problem, x: Strategy, y: Strategy) -> Bounds:
+    """Infinite on a side where the best response runs off, or cannot be bounded."""
+    if not problem.shown or path_fault(problem) or len(x.weights) * len(y.weights) > 1:
+        raise ValueError(
+            "on an unbounded set, gap needs two points and a payoff that is read to be convex-concave; use a Box"
+        )
+    return bracket(*(graph_response(problem, x.points[0], y.points[0], index) for index in (0, 1)))
 
 
 def _convex_bounds(problem: Problem, x: Strategy, y: Strategy) -> Bounds | None:

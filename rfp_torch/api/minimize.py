@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from samplers.core.errors import PayoffError
-from samplers.functions.conventions import home_device
+from samplers.functions.conventions import home_device, unwrapped_module
 from samplers.geometry.convex_set import ConvexSet
 from samplers.sets.box import Box
 
@@ -22,4 +22,5 @@ def minimize(f: Callable[..., Any], space: ConvexSet, **options: Any) -> Solutio
     """
     if not callable(f):
         raise PayoffError(f"f must be a function of one point, not {type(f).__name__}")
+    f = unwrapped_module(f)
     return solve(lambda x, _: f(x), space, Box([0.0], [0.0]), **{"device": home_device(f), **options})

@@ -8,13 +8,16 @@ from torch import Tensor
 
 from samplers.core.gradients import refusing_gradient
 from samplers.core.tensors import needing_grad, own_autograd
-from samplers.geometry.convex_set import ConvexSet, following, scatter
+from samplers.functions.batched import PROBE_POINTS
+from samplers.geometry.convex_set import ConvexSet, following
 
 from ..games.game import Game, as_game
 from ..games.payoffs import Bilinear, ImplicitMatrix
 from ..games.problem import Problem
 from ..results.strategy import all_pairs
 from .solve import solve
+
+FEW_PAIRS = 32  # up to which batching saves less than finding it costs
 
 
 def value(
@@ -43,7 +46,7 @@ def value(
             problem = Problem(game, 1.0, device=xs.device, memory=options.get("memory"), live=True)
             live = problem.adapter
             assert live
-            live.study([scatter(space, 3, problem.generator) for space in problem.spaces], frugal=True)
+            live.study(problem.examples(PROBE_POINTS), frugal=len(xs) * len(ys) <= FEW_PAIRS)
         pairs, weights = all_pairs(xs, ys), torch.outer(x.weights, y.weights).flatten()
         if not live.differentiable:  # it has no graph to carry a set's gradient
             pairs = pairs[0].detach(), pairs[1].detach()

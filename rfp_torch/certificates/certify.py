@@ -13,7 +13,8 @@ from samplers.geometry.convex_set import linear_minimum
 from samplers.geometry.linear import Optimum
 
 from ..games.bilinear_program import snapped
-from ..games.problem import Cost, LinearCost, Problem
+from ..games.players import Cost, LinearCost
+from ..games.problem import Problem
 from ..games.structured import Structured, Unstored
 from ..responses.descent import inward
 from ..responses.response import Response, best_of, gap_of
@@ -27,6 +28,7 @@ from .statistical import distance, gibbs_bound
 # With no barrier in the density, slack is about exponential, and this pull balances a sample of it.
 BARE_POWER = 0.3
 KELLEY_STEPS = 8
+LEAST_SAMPLED = 20_000  # evaluations that make sampling worth a try
 
 
 def is_linear(cost: Cost) -> bool:
@@ -103,6 +105,8 @@ def respond(cost: Cost, hints: Tensor, tolerance: float, hopeless: float = -math
         response = response.merge(refined_bound(cost, planes, tolerance, KELLEY_STEPS, hopeless))
         if done() or not cost.player.space.can("inside"):
             return response
+    if problem.frugal and problem.scarce(LEAST_SAMPLED):
+        return response
     sampler, count = cost.player.sampler(), particle_count(cost.player.space.dimension)
     ensemble = sampler.start(count, problem.generator)
     for _ in range(MOST_COOLINGS):

@@ -10,7 +10,7 @@ from samplers.geometry.convex_set import outer_system, reach
 from samplers.geometry.enclosure import scaling
 from samplers.geometry.linear import LinearProgramError, LinearSystem
 
-from ..games.problem import Cost
+from ..games.players import Cost
 from ..responses.descent import inward
 from ..responses.response import Response, best_of
 from .planes import Planes, holds, mixture_bound, with_bound

@@ -22,6 +22,7 @@ from ..results.bounds import Bounds, Certificate
 from ..results.strategy import Strategy
 
 MOST_STEPS, PATIENCE = 100, 12
+CLEARANCE = 0.05  # of the way from a given start to the centre
 
 
 def path_fault(problem: Problem) -> str | None:
@@ -36,8 +37,11 @@ def path_fault(problem: Problem) -> str | None:
 
 
 def first_iterate(problem: Problem, path: Path, pair: Sequence[Tensor]) -> Iterate:
-    """Free players start at their centres."""
-    starts = [space.center if at in path.free else own for at, (space, own) in enumerate(zip(problem.spaces, pair))]
+    """Free players start at their centres, or near where they were asked to."""
+    starts = list(pair)
+    for at in path.free:
+        center, given = problem.spaces[at].center, problem.start[at]
+        starts[at] = center if given is None else given.lerp(center, CLEARANCE)
     return path.start(path.reading.coordinates(starts), problem.eps)
 
 
@@ -67,32 +71,33 @@ def path_response(
 
 
 def graph_responses(problem: Problem, x: Tensor, y: Tensor) -> list[Response] | None:
-    """Each player's best response to a pure pair, by its own central path. None if either is left far from settled."""
-    reading = problem.reading
-    if not reading or not reading.shown or path_fault(problem):
+    """Both best responses to a pure pair. None if either is left far from settled."""
+    if not problem.reading or not problem.reading.shown or path_fault(problem):
         return None
-    responses = []
-    with np.errstate(all="ignore"):
-        for index in (0, 1):
-            path = Path(reading, [index])
-            start = now = first_iterate(problem, path, (x, y))
-            best, idle = None, 0
-            for _ in range(MOST_STEPS):
-                if not path.free or now.slack <= problem.eps or idle:
-                    found = path_response(problem, path, now, *settled(problem, path, now, start), index)
-                    idle = 0 if not best or found.slack < best.slack / 2 else idle + 1
-                    best = best.merge(found) if best else found
-                    if not path.free or idle > PATIENCE or best.slack <= max(problem.eps / 16, 3 * best.rounding):
-                        break
-                try:
-                    problem.spend(1)
-                    now = path.advance(now, problem.eps / 32)
-                except (Stalled, np.linalg.LinAlgError):
-                    idle = PATIENCE + 1
-            if not best or not best.slack <= max(problem.eps / 4, 1000 * best.rounding):
-                return None
-            responses.append(best)
-    return responses
+    responses = [graph_response(problem, x, y, index) for index in (0, 1)]
+    tight = all(response.slack <= max(problem.eps / 4, 1000 * response.rounding) for response in responses)
+    return responses if tight or problem.endless else None
+
+
+@np.errstate(all="ignore")
+def graph_response(problem: Problem, x: Tensor, y: Tensor, index: int) -> Response:
+    """By the player's own central path."""
+    assert problem.reading
+    path = Path(problem.reading, [index])
+    start = now = first_iterate(problem, path, (x, y))
+    best, idle = path_response(problem, path, now, *settled(problem, path, now, start), index), 0
+    for _ in range(MOST_STEPS if path.free else 0):
+        problem.spend(1)
+        try:
+            now = path.advance(now, problem.eps / 32)
+        except (Stalled, np.linalg.LinAlgError):
+            break
+        if now.slack <= problem.eps:
+            found = path_response(problem, path, now, *settled(problem, path, now, start), index)
+            best, idle = best.merge(found), 0 if found.slack < best.slack / 2 else idle + 1
+            if idle > PATIENCE or best.slack <= max(problem.eps / 16, 3 * best.rounding):
+                break
+    return best
 
 
 def rests_on_graph(problem: Problem, x: Strategy, y: Strategy) -> bool:
@@ -109,7 +114,7 @@ def rests_on_graph(problem: Problem, x: Strategy, y: Strategy) -> bool:
 def graph_holds(problem: Problem, x: Strategy, y: Strategy) -> bool:
     """The graph against the payoff itself, at the answer. If they differ, the graph is given up."""
     reading, function = problem.adapter and problem.reading, problem.adapter
-    if not reading or not function:
+    if not reading or not function or not (reading.shown or problem.verify):
         return True
     pair = [x.points[:1], y.points[:1]]
     values = function.attempt(*pair)

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from samplers.core.tensors import identity
-from samplers.densities.convexity import MARGIN, bulge_between
+from samplers.densities.convexity import MARGIN, SCALES, bulge_between
 from samplers.functions.batched import Batched
 from samplers.functions.probing import NOT_FINITE
 from samplers.geometry.convex_set import ConvexSet, dual_basis, linear_minimum
 
-from ..games.problem import Cost, Player
+from ..games.players import Cost, Player
 from ..responses.response import Response, best_of
 from .violations import refuse
 
 BALANCING_STEPS = 12
+FEW_SCALES = 3  # at which a bulge is sought, where evaluations are scarce
 WATCHED = 256  # planes compared with each other, which costs their number squared
 
 
@@ -78,7 +79,10 @@ def holds(cost: Cost, planes: Planes) -> bool:
     if excess.max() <= 0:
         return True
     plane, point = divmod(int(excess.argmax()), len(excess))
-    refuse(cost, bulge_between(cost, planes.points[plane], planes.points[point]))
+    refuse(
+        cost,
+        bulge_between(cost, planes.points[plane], planes.points[point], FEW_SCALES if cost.problem.frugal else SCALES),
+    )
     return False
 
 

@@ -15,7 +15,7 @@ from samplers.core.tensors import uniform
 from samplers.densities.convexity import find_bulge
 from samplers.densities.potentials import BARRIER_POWER
 
-from ..games.problem import Cost
+from ..games.players import Cost
 from ..responses.response import Response, best_of
 from ..results.bounds import Certificate
 from .violations import refuse

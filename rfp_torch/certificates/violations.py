@@ -2,7 +2,7 @@
 
 from samplers.densities.convexity import Bulge
 
-from ..games.problem import Cost
+from ..games.players import Cost
 from ..results.bounds import Violation
 
 

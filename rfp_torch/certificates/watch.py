@@ -8,17 +8,21 @@ from samplers.densities.convexity import MARGIN, bulge_between, find_bulge, prob
 from samplers.densities.slopes import check_slopes
 from samplers.geometry.convex_set import reach, scatter, widths_of
 
-from ..games.problem import Cost, Problem
+from ..games.players import Cost
+from ..games.problem import Problem
 from ..games.structured import Structured
 from ..responses.descent import descend, inward, slides
 from ..responses.jumps import exact_points
+from ..responses.settling import far_starts
 from ..results.bounds import Bounds
 from ..results.strategy import Strategy
 from .graph import graph_holds
+from .planes import Planes, holds
 from .violations import refuse
 
 OPPONENTS = 2  # tried at the start, for each player
 WITNESSES, DESCENTS, DESCENT_STEPS = 192, 8, 12
+FEW_POINTS = 8  # where evaluations are scarce
 CORNERS, DEAR_CORNERS = 256, 16  # the second where each may take an LP
 
 
@@ -27,10 +31,28 @@ def probe(problem: Problem) -> None:
     if problem.shown:
         return
     problem.study()
+    if problem.frugal:
+        for player, space in zip(problem.players, problem.spaces[::-1]):
+            _few_planes(player.cost(scatter(space, 1, problem.generator)))
+        return
     for player, other in zip(problem.players, problem.players[::-1]):
         for opponent in scatter(other.space, OPPONENTS, problem.generator):
             cost = player.cost(opponent)
             refuse(cost, probe_convexity(cost, player.space, problem.generator))
+
+
+def _few_planes(cost: Cost, own: Tensor | None = None) -> Tensor:
+    """Every tangent plane is held to every point, which makes the most of each evaluation. Returns the costs."""
+    space = cost.player.space
+    known = space.center[None] if own is None else inward(cost, own[None])
+    points = torch.cat([known, far_starts(cost, FEW_POINTS, known)])[: 1 + FEW_POINTS * bool(space.dimension)]
+    for end in range(2, len(points) + 1):
+        if cost.differentiable:
+            planes = Planes.at(cost, points[:end]).usable()
+            holds(cost, planes)
+        else:
+            refuse(cost, find_bulge(cost, points[end - 2 : end - 1], points[end - 1 : end], points.new_full((1,), 0.5)))
+    return cost(points)
 
 
 def _corners(cost: Cost) -> Tensor:
@@ -48,9 +70,13 @@ def confirm(problem: Problem, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
     """Try to beat the bounds of an answer. Raises if that shows a violation, and is False if they fall otherwise."""
     if not graph_holds(problem, x, y):
         return False
-    if isinstance(problem.function, Structured) or (bounds.verified and problem.shown):
+    if isinstance(problem.function, Structured) or (bounds.verified and (problem.shown or problem.verify)):
         return True
     problem.study()
+    if problem.frugal:
+        sides = zip(problem.players, (x, y), (y, x), (bounds.lower, -bounds.upper))
+        found = [(_few_planes(player.cost(other), own.points[0]), bound) for player, own, other, bound in sides]
+        return all(values.min() >= bound - MARGIN * problem.function.error(values) for values, bound in found)
     generator, spaces = problem.generator, [player.space for player in problem.players]
     beside = [own.points[0].lerp(scatter(space, 1, generator)[0], 0.01) for own, space in zip((x, y), spaces)]
     check_slopes(problem.function, spaces, beside)

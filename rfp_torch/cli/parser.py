@@ -46,6 +46,9 @@ def _solver(parser: argparse.ArgumentParser, eps: float | None, default: str = "
 def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE.py[:NAME]", help="a file that defines an rfp.Game, by default `game`")
     _solver(parser, 1e-4)
+    parser.add_argument("--pure", action="store_true", help="one x and its worst case, and not a mixture")
+    parser.add_argument("--verify", action="store_true", help="only bounds that rest on the payoff's graph alone")
+    parser.add_argument("--max-evaluations", type=int, metavar="N", help="a budget for a costly payoff")
     parser.add_argument("--device", help="cpu or cuda")
     parser.add_argument("--checkpoint", metavar="FILE", help="keep this file up to date, and resume from it")
     parser.add_argument("--output", metavar="FILE", help="save the solution, for rfp.load")

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from ..api.minimax import minimax
 from ..api.solve import solve
 from ..games.game import Game
 from ..results.plotting import check_picture
@@ -21,7 +22,8 @@ def run(options: Namespace) -> int:
         fix = f"try {' or '.join(others)}" if others else f"write {name} = rfp.Game(payoff, X, Y)"
         raise ValueError(f"{path} has no Game named {name!r}; {fix}")
     with users_code(path):
-        solution = solve(game, device=options.device, checkpoint=options.checkpoint, **solver_options(options))
+        own = {name: getattr(options, name) for name in ("device", "checkpoint", "verify", "max_evaluations")}
+        solution = (minimax if options.pure else solve)(game, **own, **solver_options(options))
     if options.output:
         solution.save(options.output)
     if options.json:

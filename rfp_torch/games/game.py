@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from samplers.core.errors import PayoffError
-from samplers.geometry.convex_set import ConvexSet, check_set
+from samplers.geometry.convex_set import ConvexSet, check_set, dresser_of
 
 from .payoffs import Bilinear, ImplicitMatrix
 
@@ -29,6 +29,14 @@ class Game:
                 f"the matrix is {m} × {n}, but the sets have {sizes[0]} and {sizes[1]} coordinates; "
                 "it needs a row for each of X's and a column for each of Y's"
             )
+
+
+def on_points(game: Game) -> Callable[..., Any]:
+    """The payoff as a function of two points, where a player is a module."""
+    first, second = dresser_of(game.X), dresser_of(game.Y)
+    if not first and not second:
+        return game.payoff
+    return lambda x, y: game.payoff(first(x) if first else x, second(y) if second else y)
 
 
 def as_game(payoff: Any, X: Any, Y: Any) -> Game:

@@ -16,6 +16,8 @@ def landscape(problem: Problem) -> Tensor | None:
     if not all(space.size <= 2 and space.can("inside") and space.dimension == 1 for space in spaces):
         return None
     lines = []
+    if not problem.bilinear:
+        problem.study()  # for its batching
     for space in spaces:
         ways = torch.cat([-space.basis, space.basis])
         ends = space.center + ways * reach(space, space.center.expand(2, -1), ways, 12)[:, None] * 0.9999

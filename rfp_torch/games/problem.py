@@ -5,36 +5,42 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from samplers.chains.ensemble import Sampler
-from samplers.core.clock import OutOfTime, until
+from samplers.core.clock import OutOfCalls, OutOfTime, seconds_left, until
 from samplers.core.errors import check_positive
-from samplers.core.tensors import ROUNDOFF, as_device, draw_seed, make_generator
-from samplers.densities.energy import Energy
-from samplers.densities.slopes import check_slopes
+from samplers.core.tensors import as_device, draw_seed, make_generator
+from samplers.densities.slopes import MOST_WAYS, check_slopes
 from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched, notes_of
+from samplers.functions.care import Care
 from samplers.functions.conventions import home_device
 from samplers.functions.probing import probing
-from samplers.geometry.convex_set import ConvexSet, functions_of, member_of, scatter
+from samplers.geometry.convex_set import MOST_DENSE, dresser_of, endless, functions_of, scatter
 from samplers.graphs.expressions import Unreadable
 from samplers.graphs.reader import Shapeless
 from samplers.kernels import check_kernel
 from samplers.kernels.base import Kernel
 
-from ..results.strategy import Strategy, all_pairs, mean_point
+from ..results.strategy import Strategy, all_pairs
 from . import sharding
-from .game import Game
+from .game import Game, on_points
+from .memo import Memo
 from .payoffs import Bilinear, ImplicitMatrix
+from .players import Player
 from .reading import Reading
 from .structured import Structured, Unstored
 
+COSTLY = 3e-3  # seconds for one call, past which batching cannot hide the cost
+PATIENT_SECONDS = 120.0  # what a solve of a costly payoff is sized for
+AMPLE = 5000  # evaluations for each dimension, which the usual searches may take
+GRADIENT_COST = 3.0
+COARSE_EPS = 1e-4  # from which a heavy model is left in float32
 TRACED_POINTS = 3  # one is traced, and the graph is held to the payoff at all of them
 
 
@@ -57,6 +63,9 @@ class Problem:
         memory: float | None = None,
         distributed: bool = False,
         live: bool = False,
+        verify: bool = False,
+        pure: bool = False,
+        max_evaluations: float = math.inf,
     ) -> None:
         check_kernel(kernel)
         self.game, self.eps, self.kernel, self.distributed = game, check_positive("eps", eps), kernel, distributed
@@ -66,7 +75,11 @@ class Problem:
             sharding.join(self.device)
             if seed is None:
                 self.generator.manual_seed(sharding.largest(draw_seed(self.generator), self.device))
+        self.memory = MEMORY if memory is None else check_positive("memory", memory)
+        self.verify, self.pure, self.max_evaluations = verify, pure, max_evaluations
+        self.start: tuple[Tensor | None, ...] = (None, None)
         self.evaluations, self.looks = 0, 0
+        self.spent = 0  # in this call, which is what the budget is for
         self.deadline = self.last_moment = math.inf  # for the rounds, and for bounding what they found
         self.seen: Seen | None = None
         self.kept: dict[str, Any] = {}  # what a method works out once and need not store, by its name
@@ -82,10 +95,12 @@ class Problem:
         elif self.bilinear:
             self.function = self.bilinear
         else:
-            self.function = self.adapter = self._adapt(
-                MEMORY if memory is None else check_positive("memory", memory), live
-            )
+            self.function = self.adapter = self._adapt(self.memory, live)
 
+        self.endless = any(endless(space) is not None for space in self.spaces)
+        self.weights = dresser_of(game.X) is not None  # x is a module's parameters
+        self._timed = math.inf
+        self.affordable, self._memo, self._remembers = self._affordable(), Memo(self.memory / 8), True
         # Against an opponent with no choice, every evaluation is a candidate answer.
         fixed = [not self.declared and not player.space.dimension for player in self.players]
         self.alone = self.players[fixed[0]] if sum(fixed) == 1 else None
@@ -98,7 +113,7 @@ class Problem:
             return Reading.of_matrix(self.bilinear, self.spaces) if self.bilinear and able else None
         try:
             with probing("payoff", self.device):
-                return Reading.of_function(self.adapter, self.spaces, self._examples(TRACED_POINTS), whole=False)
+                return Reading.of_function(self.adapter, self.spaces, whole=self.verify)
         except Unreadable as reason:
             self.unread = reason
             return None
@@ -119,14 +134,60 @@ class Problem:
         if self.adapter and self.reading and (matrix := self.reading.as_bilinear(self.device)):
             self.function = self.bilinear = matrix
 
-    def study(self) -> None:
-        """What the methods that call the payoff need to know of it. One that reads its graph spares this."""
-        if isinstance(self.function, Batched) and not self.function.studied:
-            examples = self._examples(PROBE_POINTS)
-            self.function.study(examples)
-            check_slopes(self.function, self.spaces, [example[0] for example in examples])
+    def _affordable(self) -> float:
+        """About how many evaluations there is room for. Cheap calls are not counted, since they will be batched."""
+        if not self.adapter or self.adapter.seconds < COSTLY or self.distributed:
+            return self.max_evaluations
+        self._timed = seconds_left() / self.adapter.seconds
+        return min(self.max_evaluations, self._timed, PATIENT_SECONDS / self.adapter.seconds)
 
-    def _examples(self, count: int) -> list[Tensor]:
+    def scarce(self, evaluations: int) -> bool:
+        """Whether the caller's own budgets allow fewer."""
+        return min(self.max_evaluations, self._timed) < evaluations
+
+    @property
+    def frugal(self) -> bool:
+        """Whether evaluations are too few, or too large, for crowds of chains."""
+        if not self.adapter or self.adapter.thorough:
+            return False
+        large = max(space.size for space in self.spaces) > MOST_DENSE
+        return large or self.affordable < AMPLE * (min(self.dimension, 30) + 2)
+
+    def study(self, frugally: bool = True) -> None:
+        """What the methods that call the payoff need to know of it. One that reads its graph spares this."""
+        function, frugal = self.function, frugally and self.frugal
+        if isinstance(function, Batched) and not (function.studied if frugal else function.thorough):
+            examples = self.examples(TRACED_POINTS + 3 if frugal else PROBE_POINTS)
+            examples = [rows[-3:] for rows in examples] if frugal else examples
+            function.study(examples, frugal)
+            check_slopes(function, self.spaces, [rows[2 * frugal] for rows in examples], 1 if frugal else MOST_WAYS)
+
+    @contextmanager
+    def unremembered(self) -> Iterator[None]:
+        """For a descent that never comes back to a pair, and needs only one gradient at each."""
+        self._remembers = False
+        try:
+            yield
+        finally:
+            self._remembers = True
+
+    @contextmanager
+    def aiming(self, eps: float) -> Iterator[None]:
+        before, self.eps = self.eps, eps
+        try:
+            yield
+        finally:
+            self.eps = before
+
+    @property
+    def remaining(self) -> float:
+        """Evaluations that the budgets still allow."""
+        if not self.adapter:
+            return self.max_evaluations - self.spent
+        timed = seconds_left() / self.adapter.seconds / GRADIENT_COST if self.adapter.seconds >= COSTLY else math.inf
+        return min(self.adapter.care.limit - self.adapter.care.calls, timed)
+
+    def examples(self, count: int) -> list[Tensor]:
         generator = make_generator(0, self.device)  # probing must not depend on the run's seed, nor use it up
         return [scatter(space, count, generator) for space in self.spaces]
 
@@ -162,9 +223,9 @@ class Problem:
             if not space.can("inside"):
                 raise ValueError(f"{space!r} has no membership test, so it needs a payoff declared as Bilinear")
         adapter, shapes = sharding.Sharded if self.distributed else Batched, [space.shape for space in self.spaces]
-        return adapter(
-            self.game.payoff, self._examples(TRACED_POINTS), shapes, "payoff", memory=memory, live=live, lean=True
-        )
+        care = Care(self.max_evaluations, coarse=self.eps >= COARSE_EPS)
+        examples, payoff = self.examples(TRACED_POINTS), on_points(self.game)
+        return adapter(payoff, examples, shapes, "payoff", memory=memory, live=live, lean=True, care=care)
 
     def agree(self, flag: bool) -> bool:
         """True on every rank if it is true on any."""
@@ -173,12 +234,17 @@ class Problem:
     def spend(self, evaluations: int) -> None:
         if self.deadline < math.inf and self.agree(time.perf_counter() > self.deadline):
             raise OutOfTime
-        self.evaluations += evaluations
+        if self.spent + evaluations > self.max_evaluations:
+            raise OutOfCalls
+        self.evaluations, self.spent = self.evaluations + evaluations, self.spent + evaluations
 
     def evaluate(self, x: Tensor, y: Tensor, wrt: Sequence[int] = ()) -> tuple[Tensor, list[Tensor]]:
         """The payoff for each row, and its gradients for the players numbered in `wrt`."""
-        self.spend(max(len(x), len(y)))
-        values, gradients = self.function.value_and_grad((x, y), wrt)
+        if self._remembers and self.frugal and isinstance(self.function, Batched):
+            values, gradients = self._memo.recall(self.function, x, y, wrt, self.spend)
+        else:
+            self.spend(max(len(x), len(y)))
+            values, gradients = self.function.value_and_grad((x, y), wrt)
         if self.alone:
             self._notice((x, y)[self.alone.index], self.alone.sign * values)
         return values, gradients
@@ -202,130 +268,3 @@ class Problem:
 
     def expected(self, x: Strategy, y: Strategy) -> float:
         return float(x.weights @ self.table(x.points, y.points) @ y.weights)
-
-
-@dataclass(frozen=True)
-class Player:
-    """Each player minimises a cost: the payoff for x, and its negative for y."""
-
-    problem: Problem
-    index: int
-    space: ConvexSet
-
-    @property
-    def sign(self) -> int:
-        return 1 - 2 * self.index
-
-    def ordered(self, own: Tensor, opponent: Tensor) -> tuple[Tensor, Tensor]:
-        return (opponent, own) if self.index else (own, opponent)
-
-    def any_point(self) -> Tensor:
-        """Not the centre where any point will do, since that of a large polytope is dear."""
-        return member_of(self.space).to(self.problem.device) if self.problem.declared else self.space.center
-
-    def cost(self, opponent: Tensor | Strategy) -> Cost:
-        """Against one point, a point for each chain (K × size), or a mixed strategy."""
-        if isinstance(opponent, Strategy):
-            if len(opponent.weights) > 1 and not self.problem.bilinear:
-                return MixedCost(self, opponent.points, opponent.weights)
-            opponent = mean_point(opponent)
-        return (LinearCost if self.problem.bilinear else Cost)(self, opponent.reshape(-1, opponent.shape[-1]))
-
-    def table(self, own: Tensor, opponents: Tensor) -> Tensor:
-        table = self.problem.table(*self.ordered(own, opponents))
-        return -table.T if self.index else table
-
-    def sampler(self, *, exact: bool = False, values_only: bool = False) -> Sampler:
-        self.problem.study()
-        traits = Energy()
-        traits.zero, traits.affine = False, self.problem.bilinear is not None
-        traits.differentiable = self.problem.function.differentiable and not values_only
-        sampler = Sampler.choose(self.problem.kernel, self.space, traits, exact=exact)
-        return replace(sampler, tick=lambda: self.problem.spend(0))
-
-
-class Cost(Energy):
-    """A player's cost against a fixed opponent, as an energy."""
-
-    affine = zero = False
-
-    def __init__(self, player: Player, opponents: Tensor) -> None:
-        self.player, self.opponents, self.problem = player, opponents, player.problem
-        self.differentiable = self.problem.function.differentiable
-
-    def __call__(self, points: Tensor) -> Tensor:
-        values = self.problem.evaluate(*self.player.ordered(points, self.opponents))[0]
-        return -values if self.player.index else values
-
-    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        values, (slopes,) = self.problem.evaluate(*self.player.ordered(points, self.opponents), [self.player.index])
-        return (-values, -slopes) if self.player.index else (values, slopes)
-
-    def attempt(self, points: Tensor) -> Tensor:
-        """The costs of points on the boundary itself: infinite where the payoff is undefined."""
-        pairs = self.player.ordered(*all_pairs(points, self.opponents))
-        self.problem.spend(len(points) * len(self.opponents))
-        costs = self.player.sign * self.problem.function.attempt(*pairs).reshape(len(points), -1)
-        return self.averaged(costs).nan_to_num(torch.inf)
-
-    def averaged(self, table: Tensor) -> Tensor:
-        return table[:, 0]
-
-    def noise(self, values: Tensor) -> float:
-        return self.problem.function.error(values)
-
-    def deferred(self) -> AbstractContextManager[None]:
-        return self.problem.function.deferred()
-
-    def of_chain(self, index: int) -> Energy:
-        return self.player.cost(self.opponents[index % len(self.opponents)])
-
-
-class LinearCost(Cost):
-    """Under a `Bilinear` payoff, the slope is worked out once."""
-
-    affine = True
-
-    def __init__(self, player: Player, opponents: Tensor) -> None:
-        super().__init__(player, opponents)
-        assert self.problem.bilinear
-        self.bilinear = self.problem.bilinear
-        self.slopes = player.sign * self.bilinear.slopes(player.index, opponents)
-        self.offsets = player.sign * (opponents @ self.bilinear.linear[1 - player.index] + self.bilinear.offset)
-
-    def __call__(self, points: Tensor) -> Tensor:
-        self.problem.spend(len(points))
-        return (points * self.slopes).sum(-1) + self.offsets
-
-    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self(points), self.slopes.expand_as(points)
-
-    def noise(self, values: Tensor, point: Tensor | None = None) -> float:
-        """With `point`, the error there; otherwise that at a point of size 1."""
-        terms = self.bilinear.magnitudes(self.player.index, self.opponents[0])
-        own = terms.max() if point is None else terms @ point.abs()
-        other = self.bilinear.linear[1 - self.player.index].abs() @ self.opponents[0].abs()
-        return super().noise(values) + 4 * ROUNDOFF * (float(own + other) + abs(self.bilinear.offset))
-
-
-class MixedCost(Cost):
-    """The expected cost against a mixed strategy."""
-
-    def __init__(self, player: Player, opponents: Tensor, weights: Tensor) -> None:
-        super().__init__(player, opponents)
-        self.weights = weights
-
-    def __call__(self, points: Tensor) -> Tensor:
-        return self.player.table(points, self.opponents) @ self.weights
-
-    def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        pairs = self.player.ordered(*all_pairs(points, self.opponents))
-        values, (slopes,) = self.problem.evaluate(*pairs, [self.player.index])
-        weights = self.player.sign * self.weights
-        return values.reshape(len(points), -1) @ weights, weights @ slopes.reshape(len(points), len(weights), -1)
-
-    def averaged(self, table: Tensor) -> Tensor:
-        return table @ self.weights
-
-    def of_chain(self, index: int) -> Energy:
-        return self

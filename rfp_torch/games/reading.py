@@ -42,12 +42,11 @@ class Reading:
         self.shown = all(self.convex_against(at, example) for at in (0, 1))
 
     @classmethod
-    def of_function(
-        cls, function: Batched, spaces: Sequence[ConvexSet], examples: Sequence[Tensor], whole: bool
-    ) -> Reading:
+    def of_function(cls, function: Batched, spaces: Sequence[ConvexSet], whole: bool) -> Reading:
+        examples, values = function.probed
         domains = [domain_of(space, rows) for space, rows in zip(spaces, examples)]
         given = {domain.variable: domain.coordinates(rows) for domain, rows in zip(domains, examples)}
-        found = read_function(function, examples, [domain.point for domain in domains], given, whole)
+        found = read_function(function, examples, [domain.point for domain in domains], given, whole, values)
         return cls(domains, found, [domain.coordinates(space.center) for domain, space in zip(domains, spaces)])
 
     @classmethod

@@ -33,6 +33,7 @@ class Step:
     beta: float | None = None
     acceptance: float | None = None
     value: float | None = None  # the pair's payoff, if the method knows it already
+    overrules: bool = False  # its bounds come from a search that has seen all that earlier ones did
 
     @classmethod
     def of(cls, pair: Sequence[Tensor], responses: Sequence[Response] = (), **details: Any) -> Step:
@@ -58,6 +59,7 @@ class Method:
     State: ClassVar[type]  # a dataclass of tensors and numbers, from which a checkpoint resumes
     assumes_convexity: ClassVar[bool] = True
     calls_payoff: ClassVar[bool] = True  # False if it works from the graph alone
+    frugal: ClassVar[bool] = False  # whether it can do without batches
     most_rounds: ClassVar[int] = 2000  # unless the caller sets a limit
 
     def unfit(self, problem: Problem) -> str | None:
@@ -79,6 +81,10 @@ class Method:
     def resume(self, problem: Problem, state: Any) -> Any:
         """A stored state, with any values of the payoff that bounds would rest on worked out again."""
         return state
+
+    def told(self, problem: Problem, state: Any, replies: Sequence[Tensor]) -> Any:
+        """The state with a better reply of each player taken in; None if the method has no use for them."""
+        return None
 
     def finish(self, problem: Problem, state: Any, last: Step) -> Step:
         """Tight bounds for a run that stops short."""

@@ -50,7 +50,7 @@ class CentralState:
 class Central(Method):
     name = "central"
     State = CentralState
-    calls_payoff = False
+    calls_payoff, frugal = False, True
 
     def unfit(self, problem: Problem) -> str | None:
         return path_fault(problem)

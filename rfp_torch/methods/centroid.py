@@ -17,7 +17,8 @@ from samplers.chains.ensemble import Ensemble, effective_share
 from samplers.densities.energy import Energy
 
 from ..certificates.certify import certify
-from ..games.problem import Player, Problem
+from ..games.players import Player
+from ..games.problem import Problem
 from ..games.width import payoff_range
 from .base import Method, Step, Warm, block
 

@@ -40,6 +40,7 @@ class ExtragradientState:
 class Extragradient(Method):
     name = "extragradient"
     State = ExtragradientState
+    frugal = True
     most_rounds = 5000
     short: bool = False  # give way to the next method on stalling
 

@@ -22,6 +22,7 @@ class Attempts:
 class LinearProgram(Method):
     name = "lp"
     State = Attempts
+    frugal = True
 
     def unfit(self, problem: Problem) -> str | None:
         if not problem.bilinear:

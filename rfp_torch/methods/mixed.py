@@ -5,8 +5,10 @@ other's mixture, and add the best distinct ones. When they gain nothing, a fresh
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +17,8 @@ from samplers.geometry.convex_set import scatter
 
 from ..certificates.empirical import audit, audit_effort, found_response
 from ..games.bilinear_program import solve_matrix
-from ..games.problem import Cost, Problem
+from ..games.players import Cost
+from ..games.problem import Problem
 from ..responses.jumps import on_lattice
 from ..responses.response import gap_of
 from ..responses.search import APART, DISTINCT, Effort, Minima, at_jumps, distances, distinct, joined, search
@@ -27,6 +30,7 @@ FIRST_POINTS, STEPS = 8, 24
 MOST_ADDED = 24  # to each support in a round
 PATIENCE = 6  # rounds that an unused point is kept
 AUDIT_BELOW = 0.5  # of eps: the audit will find more than a round's search did
+MOST_SPARED = 4  # points in a row that cannot be dropped, after which the heavier ones are not tried
 MOST_BARREN = 4
 SPACINGS, KEPT_GAIN = [2.0**-k for k in (*range(3, 12), 14, 18, 24)], 0.25
 LEAST_WEIGHT = 1e-9
@@ -62,6 +66,15 @@ class Mixed(Method):
     def __post_init__(self) -> None:
         check_count("chains", self.chains, 4)
 
+    def unfit(self, problem: Problem) -> str | None:
+        attacked = problem.function.differentiable and all(space.can("project") for space in problem.spaces)
+        return None if attacked else super().unfit(problem)
+
+    def told(self, problem: Problem, state: MixedState, replies: Sequence[Tensor]) -> MixedState:
+        supports = tuple(torch.cat([old, new[None]]) for old, new in zip(state.supports, replies))
+        idle = tuple(torch.cat([age, age.new_zeros(1)]) for age in state.idle)
+        return replace(state, supports=supports, idle=idle, table=problem.table(*supports), best=(), best_gap=math.inf)
+
     def init(self, problem: Problem, warm: Warm | None) -> MixedState:
         supports = tuple(scatter(player.space, FIRST_POINTS, problem.generator) for player in problem.players)
         table, valleys = problem.table(*supports), ()
@@ -95,6 +108,7 @@ class Mixed(Method):
             if not state.jumps:
                 rivals = [torch.cat([minima[0], support]) for minima, support in zip(found, state.supports)]
                 x, y = (_merged(*parts, close / 4) for parts in zip(costs, (x, y), rivals[::-1]))
+                x, y = (_thinned(*parts, close / 4) for parts in zip(costs, (x, y), rivals[::-1]))
                 costs = [player.cost(other) for player, other in zip(problem.players, (y, x))]
             state, found = _with_jumps(state, costs, self._audit(problem, state, (x, y), found, value))
             seen = gap_of([found_response(minima) for minima in found])
@@ -191,3 +205,23 @@ def _merged(cost: Cost, strategy: Strategy, rivals: Tensor, allowed: float) -> S
     merged = Strategy(groups @ strategy.points / groups.sum(-1, keepdim=True), groups.sum(-1))
     before, after = ((s.weights @ cost.player.table(s.points, rivals)).max() for s in (strategy, merged))
     return merged if after <= before + allowed else strategy
+
+
+def _thinned(cost: Cost, strategy: Strategy, rivals: Tensor, allowed: float) -> Strategy:
+    """Drop the lightest points, and weigh the rest again, while the `rivals` gain no more than is `allowed`."""
+    if len(strategy.weights) == 1:
+        return strategy
+    table, weights, spared = cost.player.table(strategy.points, rivals).cpu().numpy(), strategy.weights.cpu().numpy(), 0
+    most = (weights @ table).max() + allowed
+    for at in weights.argsort()[:-1]:
+        others = np.flatnonzero((weights > LEAST_WEIGHT) & (np.arange(len(weights)) != at))
+        if spared >= MOST_SPARED or not len(others):
+            break
+        # A small change of the weights is tried first, since the rivals are not all that the opponent has.
+        trial = np.bincount(others, weights[others] / weights[others].sum(), len(weights))
+        if (trial @ table).max() > most:
+            trial = np.bincount(others, solve_matrix(table[others])[0], len(weights))
+        passes = (trial @ table).max() <= most and np.abs(trial - weights).sum() <= 4 * weights[at]
+        weights, spared = (trial, 0) if passes else (weights, spared + 1)
+    kept = torch.from_numpy(weights).to(strategy.weights)
+    return Strategy(strategy.points[kept > 0], kept[kept > 0])

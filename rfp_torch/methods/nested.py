@@ -15,7 +15,8 @@ from samplers.densities.energy import Energy
 
 from ..certificates.certify import certify, respond
 from ..games.bilinear_program import solve_matrix
-from ..games.problem import Player, Problem
+from ..games.players import Player
+from ..games.problem import Problem
 from ..results.status import Status
 from .base import Method, Step, Warm
 

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from samplers.core.tensors import Array
-from samplers.graphs.expressions import Expr, Input
+from samplers.graphs.expressions import Expr, Input, Source
 from samplers.graphs.matrices import Matrix, apply, apply_back, as_csr, as_dense, entrywise, flipped, is_dense, plus
 from samplers.graphs.passes import weighted_gram
 
@@ -37,7 +37,7 @@ class Equations:
     """A symmetric matrix, built up term by term."""
 
     def __init__(self, variables: Sequence[Input]) -> None:
-        self._groups = {variable: at for at, variable in enumerate(variables)}
+        self._groups: dict[Source, int] = {variable: at for at, variable in enumerate(variables)}
         self._sizes = [variable.size for variable in variables]
         self._blocks: dict[tuple[int, int], Matrix] = {}
         self._equalities: dict[int, int] = {}  # the player whom each group of them binds

@@ -18,6 +18,7 @@ from samplers.core.clock import tick
 from samplers.core.tensors import Array
 from samplers.geometry.description import Domain
 from samplers.graphs.atoms import Atom, Bent, LogSumExp, Norm, PowerNorm, Times, atoms_of
+from samplers.graphs.expressions import Input
 from samplers.graphs.matching import sole
 from samplers.graphs.passes import Forward, Jacobians, Values, backward, forward
 from samplers.graphs.shapes import degree, is_square
@@ -29,6 +30,7 @@ from .equations import Equations, Stalled
 BOUNDARY = 0.99  # of the way to a wall that a step may go
 LAG = 1e-3  # μ waits for the residual if it is this far ahead of it
 HALVINGS = 30
+ENDLESS_REACH = 1e3  # stands for the range of a kink's argument, where that is unbounded
 ANCHORING = 1e-8  # curvature for a coordinate that has none, in units of μ / width²
 
 
@@ -76,7 +78,8 @@ class Path:
 
     def start(self, points: Sequence[Array], spread: float) -> Iterate:
         """At interior points, with every cone centred. `spread` is a size of the payoff's changes."""
-        at, cones = self.evaluate(points), {}
+        at = self.evaluate(points)
+        cones: dict[Atom, Cone] = {}
         prices = tuple(np.zeros(domain.equalities.size) for domain in self.domains)
 
         def plain(atom: Atom, w: Array) -> list[Array]:
@@ -89,7 +92,10 @@ class Path:
             return [atom.spread(w) * cones[atom].slope]
 
         slopes = backward(self.moving, [(self.reading.result, np.ones(1))], self.variables, plain)
-        rooms = {v: np.minimum(at.values[v] - v.range[0], v.range[1] - at.values[v]) for v in self.variables}
+        rooms = {
+            v: reduce(np.minimum, (at.values[v] - v.range[0], v.range[1] - at.values[v], widths(v, at)))
+            for v in self.variables
+        }
         swing = sum(float(np.nan_to_num(np.abs(slopes[v]), posinf=0) @ rooms[v]) for v in self.variables if v in slopes)
         mu = (max(swing, spread) or 1.0) / max(sum(variable.size for variable in self.variables), 1)
         self._backward(prices, centring)
@@ -129,7 +135,7 @@ class Path:
                     changes[atom] = atom.total(reduce(np.add, map(np.multiply, slopes[atom], dus)))
                 if atom in cones:
                     steps[atom] = cones[atom].steps(dus[0])
-            urgency = max(cones[atom].urgency(step) for atom, step in steps.items())
+            urgency = max((cones[atom].urgency(step) for atom, step in steps.items()), default=0.0)
             decrement = sum((1 - 2 * at) * float(side @ move) for at, side, move in zip(self.free, sides, moves))
             if not math.isfinite(urgency + decrement):
                 raise Stalled("rounding has spoiled Newton's equations")
@@ -138,8 +144,11 @@ class Path:
         _, guess, urgency, _ = newton(0.0, {})
         share = 1 / max(urgency, 1.0)
         hoped = _slack({atom: cone.moved(guess[atom], share) for atom, cone in cones.items()}, weights)[0]
-        residual = sum(float(np.abs(slope) @ (v.range[1] - v.range[0])) for slope, v in zip(gradient, self.variables))
-        mu = max(slack * min(max(hoped / slack, 0.1), 1.0) ** 3, min(slack, max(LAG * residual, enough))) / count
+        residual = sum(float(np.abs(slope) @ widths(v, now.at)) for slope, v in zip(gradient, self.variables))
+        mu = max(
+            slack * min(max(hoped / (slack or 1.0), 0.1), 1.0) ** 3, min(slack, max(LAG * residual, enough))
+        ) / max(count, 1)
+        mu = mu if count else now.mu / 10
         # After a short predictor, its second-order terms say little.
         moves, steps, urgency, decrement = newton(
             mu, {atom: tuple(share**0.5 * part for part in guess[atom]) for atom in guess}
@@ -150,7 +159,7 @@ class Path:
             for at, move in zip(self.free, moves):
                 points[at] = points[at] + share * move
             trial = self.evaluate(points)
-            if self._surprise(now.at, trial, slopes, weights) <= share * abs(decrement) / 2 + slack:
+            if self._surprise(now.at, trial, slopes, weights) <= share * abs(decrement) / 2 + max(slack, enough):
                 break
             share /= 2
         else:
@@ -164,9 +173,7 @@ class Path:
     def _equations(self, now: Iterate, slopes: Mapping[Atom, Sequence[Array]], weights: Values) -> Equations:
         equations, jacobians = Equations(self.variables), Jacobians(slopes, self.variables)
         for place, (at, variable) in enumerate(zip(self.free, self.variables)):
-            equations.put(
-                place, place, (1 - 2 * at) * ANCHORING * now.mu / (variable.range[1] - variable.range[0]) ** 2
-            )
+            equations.put(place, place, (1 - 2 * at) * ANCHORING * now.mu / widths(variable, now.at) ** 2)
         for atom in self.moving:
             tick()
             us, w = now.at.arguments[atom], weights[atom]
@@ -191,6 +198,12 @@ class Path:
         return total
 
 
+def widths(variable: Input, at: Forward) -> Array:
+    """An unbounded coordinate is taken to be as wide as it is large."""
+    width = variable.range[1] - variable.range[0]
+    return width if np.isfinite(width).all() else np.where(np.isfinite(width), width, 1 + np.abs(at.values[variable]))
+
+
 def _slack(cones: Mapping[Atom, Cone], weights: Values) -> tuple[float, int]:
     products = [(np.abs(weights[atom]), *cone.products()) for atom, cone in cones.items()]
     return sum(float((w * product).sum()) for w, product, _ in products), sum(count for _, _, count in products)
@@ -198,14 +211,15 @@ def _slack(cones: Mapping[Atom, Cone], weights: Values) -> tuple[float, int]:
 
 def _reach(atom: Atom) -> Array:
     low, high = atom.args[0].range
-    return (atom.grouped(high).max(-1) - atom.grouped(low).min(-1)).clip(1e-100, 1e100)
+    reach = atom.grouped(high).max(-1) - atom.grouped(low).min(-1)
+    return np.where(reach < 1e100, reach.clip(1e-100), ENDLESS_REACH)
 
 
 def _walls_of(domain: Domain, player: int) -> Iterator[Wall]:
     own, (low, high) = domain.variable.whole(), domain.variable.range
-    for side, faces in ((low - own, domain.floors), (own - high, domain.ceilings)):
+    for end, sign, faces in ((low, -1.0, domain.floors), (high, 1.0, domain.ceilings)):
         if faces.any():
-            yield Wall(side[faces], player, implied=True)
+            yield Wall(sign * (own[faces] - end[faces]), player, implied=True)
     for wall in domain.walls:
         part = sole(wall, "eigvalsh") if wall.size == 1 else None
         if part and part.factor > 0 and degree(part.atom.args[0], [domain.variable], {}) == 1:

@@ -10,15 +10,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.atoms import Atom
-from samplers.graphs.expressions import Expr
+from samplers.graphs.atoms import Atom, Bent, Times
+from samplers.graphs.expressions import Expr, Input, Source
 from samplers.graphs.matrices import apply
-from samplers.graphs.passes import Forward, backward
+from samplers.graphs.passes import Forward, backward, send
 
 from .cones import MatrixWall
-from .path import Iterate, Path
+from .path import Iterate, Path, widths
 
 ROUNDINGS = 4
+LEVEL = 256 * ROUNDOFF  # a slope below this share of its own terms is zero
 
 
 def least_cost(path: Path, now: Iterate, at: Forward, index: int) -> tuple[float, float]:
@@ -44,12 +45,42 @@ def least_cost(path: Path, now: Iterate, at: Forward, index: int) -> tuple[float
 
     slope = backward(path.moving, seeds, [variable], through).get(variable, np.zeros(variable.size))
     (low, high), own = variable.range, at.values[variable]
+    if not np.isfinite(high - low).all():
+        blur = LEVEL * _slope_sizes(path, now, at, seeds, variable)
+        # Toward an end that is not there, a slope must rise, or be zero to its own rounding.
+        near = widths(variable, at)
+        low, high = (
+            np.where(np.isinf(low) & (slope <= blur), own - near, low),
+            np.where(np.isinf(high) & (slope >= -blur), own + near, high),
+        )
     height = sum(float(w @ expression.at(at.values)) for expression, w in seeds) - sum(drops)
     # To first order, the opponent gains its price on whatever it misses of its own equalities.
     stolen = abs(float(now.prices[1 - index] @ path.domains[1 - index].equalities.at(at.values)))
     rounding = ROUNDINGS * ROUNDOFF * (sum(sizes) + float(np.abs(slope) @ (high - low))) + sum(faults) + stolen
     bound = height + float(np.minimum(slope * (low - own), slope * (high - own)).sum()) - rounding
     return (bound, rounding) if math.isfinite(bound) else (-math.inf, 0.0)
+
+
+def _slope_sizes(path: Path, now: Iterate, at: Forward, seeds: Sequence[tuple[Expr, Array]], variable: Input) -> Array:
+    """Of the terms that make up each slope, with what the rounding of their arguments adds."""
+
+    def unsigned(u: Expr) -> Expr:
+        return Expr({source: abs(M) for source, M in u.terms.items()}, np.abs(u.const))
+
+    sizes, values = dict[Source, Array](), {source: np.abs(value) for source, value in at.values.items()}
+    for expression, w in seeds:
+        send(unsigned(expression), np.abs(w), sizes, [variable])
+    for atom in (atom for atom in reversed(path.moving) if atom in sizes):
+        us, args = at.arguments[atom], list(map(unsigned, atom.args))
+        slopes = (
+            [now.cones[atom].slope]
+            if atom in now.cones
+            else atom.slopes(*(arg.at(values) for arg in args) if isinstance(atom, Times) else us)
+        )
+        for arg, slope in zip(args, slopes):
+            moved = np.abs(atom.turn(us[0], arg.at(values))) if isinstance(atom, Bent) else 0.0
+            send(arg, atom.spread(sizes[atom]) * (np.abs(slope) + moved), sizes, [variable])
+    return sizes.get(variable, np.zeros(variable.size))
 
 
 def _size(expression: Expr, weights: Array, at: Forward) -> float:

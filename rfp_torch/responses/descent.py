@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from samplers.core.tensors import identity, normal
-from samplers.geometry.convex_set import metric_of, scatter
+from samplers.geometry.convex_set import ConvexSet, along_hull, metric_of, reach, scatter
 
-from ..games.problem import Cost
+from ..games.players import Cost
 
 MOMENTUM = 0.8  # averages the slopes on the two sides of a kink
 FIRST_STEP, LAST_STEP = 0.1, 1e-4  # as shares of the set's width
@@ -92,3 +92,13 @@ def inward(cost: Cost, points: Tensor) -> Tensor:
     """
     targets = scatter(cost.player.space, len(points), cost.problem.generator)
     return points.lerp(targets, cost.problem.function.nudge)
+
+
+def into(space: ConvexSet, points: Tensor) -> Tensor:
+    """The nearest points of the set, or where the rays from its centre leave it."""
+    if space.can("project"):
+        return space.project(points)
+    ways = along_hull(space, points - space.center)
+    return (
+        space.center + ways * (reach(space, space.center.expand_as(ways), ways, 24).clamp_max(1) * (1 - 1e-12))[:, None]
+    )

@@ -9,7 +9,7 @@ from torch import Tensor
 from samplers.core.tensors import normal
 from samplers.geometry.convex_set import ConvexSet, along_hull, is_near, reach, widths_of
 
-from ..games.problem import Cost
+from ..games.players import Cost
 
 MOST_LINES, GRID, HALVINGS = 8, 48, 46
 # Points that join a support lie on this lattice, in units of the width, and replies are sought on a finer scale. So a

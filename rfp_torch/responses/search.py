@@ -11,7 +11,8 @@ from samplers.core.tensors import uniform
 from samplers.geometry.convex_set import along_hull, reach, scatter, widths_of
 from samplers.kernels.hmc import HMC
 
-from ..games.problem import Cost
+from ..games.players import Cost
+from .attack import attack, can_attack, kicked
 from .descent import descend, inward, slides
 from .jumps import around_jumps, exact_points
 
@@ -24,6 +25,8 @@ SCREENED = 16  # points evaluated for each one that starts a descent
 COARSE_STEPS, COARSE_REACH, FINE_REACH = 16, 0.2, 0.02
 SHARPENED, REACHES = 3, (3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 FINE_EPS, MOST_COOLED = 3e-4, 16  # descent alone is not trusted with a smaller share of the spread of the costs
+LEAST_ATTACKED, MOST_ROUNDED = 12, 48  # dimensions from which `attack` joins the search, and past which it is all of it
+ATTACKS, ATTACK_STEPS = 8, 100
 FINALISTS = 6  # one in so many chains goes on to the fine descent
 
 Minima = tuple[Tensor, Tensor]  # distinct points and their costs, best first
@@ -43,6 +46,8 @@ def search(cost: Cost, known: Tensor, effort: Effort, enough: float = -math.inf)
 
     It returns early on finding a cost below `enough`.
     """
+    if cost.player.space.dimension > MOST_ROUNDED and can_attack(cost):
+        return _attacked(cost, known, effort, enough)
     starts = known
     if effort.chains:
         starts = torch.cat([known, _finalists(cost, _tempered(cost, effort.chains))])
@@ -54,8 +59,20 @@ def search(cost: Cost, known: Tensor, effort: Effort, enough: float = -math.inf)
         found = descend(cost, _finalists(cost, _bred(cost, parents, effort.brood), minima[0]), effort.steps, FINE_REACH)
         minima = joined(cost, minima, found)
     if effort.thorough and minima[1][0] >= enough and cost.player.space.dimension:
+        if cost.player.space.dimension >= LEAST_ATTACKED and can_attack(cost):
+            minima = joined(cost, minima, attack(cost, kicked(cost, minima[0][0], ATTACKS), ATTACK_STEPS))
         minima = joined(cost, minima, _sharpened(cost, minima[0][:SHARPENED]))
     return minima
+
+
+def _attacked(cost: Cost, known: Tensor, effort: Effort, enough: float) -> Minima:
+    count = min(effort.chains, ATTACKS)
+    minima = distinct(cost, *attack(cost, known, 2 * effort.steps, 0.1))
+    for _ in range((1 + effort.thorough * min(max(effort.chains // 64, 1), 16)) * bool(count)):
+        if minima[1][0] < enough:
+            break
+        minima = joined(cost, minima, attack(cost, kicked(cost, minima[0][0], count), ATTACK_STEPS))
+    return joined(cost, minima, attack(cost, minima[0][:1], ATTACK_STEPS, 0.05))
 
 
 def at_jumps(cost: Cost, minima: Minima) -> Minima:

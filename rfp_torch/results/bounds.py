@@ -78,3 +78,8 @@ class Violation:
             f"the payoff is not {shape} in {self.player}: with {other} = {show(self.opponent)}, its value at "
             f"{show(self.between)} is {self.excess:.3g} {side} the chord from {show(self.a)} to {show(self.b)}"
         )
+
+
+def brief(violation: Violation) -> str:
+    shape, side = ("convex", "above") if violation.player == "x" else ("concave", "below")
+    return f"the payoff is not {shape} in {violation.player}: {violation.excess:.3g} {side} a chord; see .violation"

@@ -1,6 +1,7 @@
 """Pictures of a solution."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,9 @@ def plot_bars(bars: dict[str, float], label: str, path: str | os.PathLike[str]) 
     figure.savefig(path, dpi=110)
 
 
-def plot_solution(solution: Any, contours: Tensor | None, path: str | os.PathLike[str] | None) -> Any:
+def plot_solution(
+    solution: Any, contours: Tensor | None, extents: Sequence[Tensor], path: str | os.PathLike[str] | None
+) -> Any:
     figure = new_figure(12, 3.2, path)
     bounds, gap, *rest = figure.subplots(1, 4 if contours is None else 3)
     rows = [(record.seconds, record.lower, record.upper) for record in solution.history]
@@ -55,6 +58,10 @@ def plot_solution(solution: Any, contours: Tensor | None, path: str | os.PathLik
     if contours is None:
         for axes, name in zip(rest, "xy"):
             _strategy(axes, name, getattr(solution, f"{name}_strategy"))
+        for axes, corners in zip(rest, extents):
+            if corners.numel() and axes.collections:  # the whole set, and not only where the points are
+                axes.update_datalim(corners.cpu().numpy())
+                axes.autoscale_view()
     else:
         figure.colorbar(rest[0].contourf(*contours.cpu().numpy(), 20, cmap="RdBu_r"), label="payoff")
         x, y = (s.points.reshape(len(s.weights), -1)[:, 0].cpu() for s in (solution.x_strategy, solution.y_strategy))

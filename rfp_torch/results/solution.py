@@ -66,6 +66,7 @@ class Solution:
     _run: Any = None  # a plain tree, from which the driver resumes
     _landscape: Tensor | None = None  # x, y and the payoff on a grid, for the plot of a 1 + 1 game
     verified: bool = False
+    _extents: tuple[Tensor, ...] = ()  # the corners of each set that has two coordinates, for the plot
 
     @property
     def gap(self) -> float:
@@ -88,7 +89,7 @@ class Solution:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A matplotlib figure of the bounds against time and of the strategies, saved to `path` if one is given."""
-        return plot_solution(self, self._landscape, path)
+        return plot_solution(self, self._landscape, self._extents, path)
 
     def __repr__(self) -> str:
         lines = [
@@ -117,9 +118,13 @@ def run_tree(solution: Solution) -> Any:
     return solution._run
 
 
+class _NoSinglePoint(ValueError, AttributeError):
+    """Also an `AttributeError`, so that `hasattr` can ask."""
+
+
 def _only_point(name: str, strategy: Strategy) -> Tensor:
     if len(strategy.weights) > 1:
-        raise ValueError(
+        raise _NoSinglePoint(
             f"{name} is a mixed strategy over {len(strategy.weights)} points, and their average would mean nothing; "
             f"use {name}_strategy.points and .weights, or {name}_strategy.sample()"
         )

@@ -12,6 +12,8 @@ class Status(StrEnum):
     PRECISION_LIMIT = "precision_limit"
     NOT_CONVEX_CONCAVE = "not_convex_concave"
     INTERRUPTED = "interrupted"
+    RADIUS_LIMIT = "radius_limit"
+    UNBOUNDED = "unbounded"
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -19,10 +21,12 @@ class Status(StrEnum):
 
 REMEDIES = {
     Status.TIME_LIMIT: "raise max_seconds, or pass this solution as warm_start to go on",
-    Status.ITERATION_LIMIT: "raise eps or max_rounds, or try another method",
+    Status.ITERATION_LIMIT: "raise eps, max_rounds or max_evaluations, or try another method",
     Status.PRECISION_LIMIT: "rounding hides a smaller gap; raise eps, or compute the payoff in float64 near unit scale",
     Status.NOT_CONVEX_CONCAVE: "use method='mixed'",
     Status.INTERRUPTED: "pass this solution as warm_start to go on",
+    Status.RADIUS_LIMIT: "the bounds cover only a radius; give bounded sets, or a payoff that is read to be convex",
+    Status.UNBOUNDED: "a constraint cannot be met, or the objective has no minimum; check the signs, or add a bound",
 }
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from samplers.core.errors import check_count
 from samplers.core.tensors import as_tensor, make_generator
@@ -29,12 +31,19 @@ class Strategy:
             shapes = f"{tuple(self.points.shape)} and {tuple(self.weights.shape)}"
             raise ValueError(f"a strategy needs one weight for each point, but points and weights have shapes {shapes}")
 
-    def sample(self, count: int | None = None, *, seed: int | None = None) -> Tensor:
-        """One point drawn by the weights, or `count` × shape of them."""
-        generator = make_generator(seed, self.weights.device)
-        draws = 1 if count is None else check_count("count", count)
-        points = self.points[torch.multinomial(self.weights, draws, replacement=True, generator=generator)]
-        return points[0] if count is None else points
+    def sample(
+        self, count: int | Sequence[int] | None = None, *, seed: int | None = None, generator: Generator | None = None
+    ) -> Tensor:
+        """One point drawn by the weights, or `count` × shape of them. As in torch, `count` may be a shape."""
+        if seed is not None and generator is not None:
+            raise ValueError("give a seed or a generator, and not both")
+        sizes = () if count is None else count if isinstance(count, Sequence) else (count,)
+        shape = [check_count("count", size, int(not isinstance(count, Sequence))) for size in sizes]
+        generator, total = generator or make_generator(seed, self.weights.device), math.prod(shape)
+        chosen = torch.multinomial(
+            self.weights.to(generator.device), max(total, 1), replacement=True, generator=generator
+        )
+        return self.points[chosen[:total].reshape(shape)]
 
 
 def pure(point: Tensor) -> Strategy:

@@ -1,26 +1,26 @@
 """The one loop: rounds, stopping, budgets, progress, callbacks, checkpoints and Ctrl-C."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from tqdm import tqdm
 
-from samplers.core.clock import OutOfTime
+from samplers.core.clock import OutOfCalls, OutOfTime
 from samplers.functions.batched import revision_of
 
 from ..certificates.violations import NotConvexConcave
 from ..certificates.watch import probe
 from ..games import sharding
 from ..games.problem import Problem
-from ..methods import prepare
 from ..methods.base import Method, Step, Warm
+from ..methods.planning import prepare
 from ..results.solution import Record, Solution
 from ..results.status import Status
+from ..results.strategy import pure
 from .concluding import conclude, to_solution
+from .options import Options
 from .resuming import begin
 from .run import Run, Settings, unbounded
 from .verdict import answer_of, confirmed, disagree, refuted, renewed
@@ -35,6 +35,10 @@ class Misled(Exception):
     """A function has fallen back to a safer way of being called, so the run so far is void."""
 
 
+def limit_of(cause: OutOfTime) -> Status:
+    return Status.ITERATION_LIMIT if isinstance(cause, OutOfCalls) else Status.TIME_LIMIT
+
+
 def last_moment(started: float, max_seconds: float) -> float:
     return started + max((1 + GRACE) * max_seconds, LEAST_SECONDS)
 
@@ -45,11 +49,7 @@ class Driver:
     plan: list[Method]
     settings: Settings
     started: float
-    max_seconds: float = math.inf
-    max_rounds: int | None = None
-    progress: bool | None = None
-    callback: Callable[[Record], Any] | None = None
-    checkpoint: str | os.PathLike[str] | None = None
+    options: Options
     history: list[Record] = field(default_factory=list)
     earlier_seconds: float = 0.0
     warm: Warm | None = None
@@ -58,12 +58,17 @@ class Driver:
 
     def solve(self, warm_start: Solution | None, resume: bool = True) -> Solution:
         problem = self.problem
-        problem.last_moment, self.revision = last_moment(self.started, self.max_seconds), revision_of(problem.functions)
-        start = begin(problem, self.plan, self.settings, warm_start, self.checkpoint if resume else None)
+        problem.last_moment, self.revision = (
+            last_moment(self.started, self.options.seconds),
+            revision_of(problem.functions),
+        )
+        start = begin(problem, self.plan, self.settings, warm_start, self.options.checkpoint if resume else None)
         self.run, self.warm, self.history, self.earlier_seconds = start.run, start.warm, [*start.history], start.seconds
-        self.max_rounds = self.max_rounds and self.max_rounds + start.spared_rounds
-        deadline = self.started + self.max_seconds
-        hidden = True if not self._leads else None if self.progress is None else not self.progress
+        self.max_rounds = self.options.max_rounds and self.options.max_rounds + start.spared_rounds
+        if not self.warm and any(point is not None for point in problem.start):
+            self.warm = Warm(*(pure(s.center if own is None else own) for s, own in zip(problem.spaces, problem.start)))
+        deadline = self.started + self.options.seconds
+        hidden = True if not self._leads else None if self.options.progress is None else not self.options.progress
         with tqdm(bar_format="{desc} [{elapsed}]", leave=False, disable=hidden) as bar, problem.until(deadline):
             try:
                 self._renew()
@@ -74,11 +79,15 @@ class Driver:
                     bar.update()
                     if time.perf_counter() > self.next_save:
                         self._save_unfinished()
-                    if self.callback and problem.agree(self.callback(record) is True) and not self._converged:
+                    if (
+                        self.options.callback
+                        and problem.agree(self.options.callback(record) is True)
+                        and not self._converged
+                    ):
                         raise KeyboardInterrupt
                     problem.spend(0)
-            except OutOfTime:
-                status = Status.TIME_LIMIT
+            except OutOfTime as cause:
+                status = limit_of(cause)
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
             except Exception as error:
@@ -115,7 +124,7 @@ class Driver:
     def _verdict(self) -> Status | None:
         if self._converged:
             return Status.CONVERGED
-        patience = self._method.most_rounds if self.max_seconds == math.inf else math.inf
+        patience = self._method.most_rounds if self.options.seconds == math.inf else math.inf
         return self.run.stop or (Status.ITERATION_LIMIT if len(self.history) >= (self.max_rounds or patience) else None)
 
     def _check_functions(self) -> None:
@@ -181,7 +190,7 @@ class Driver:
             answer.bounds.gap <= problem.eps and not confirmed(problem, answer)
         ):
             answer, best = replace(answer, bounds=unbounded(problem, self._method)), None
-        if answer.bounds.gap < (best.bounds.gap if best else math.inf):
+        if answer.bounds.gap < (best.bounds.gap if best and not step.overrules else math.inf):
             best = answer
         if answer.bounds.gap <= ROUNDING_MARGIN * sum(response.rounding for response in step.responses):
             stop = Status.PRECISION_LIMIT
@@ -189,7 +198,7 @@ class Driver:
         if best and best.bounds.gap <= problem.eps:
             return run
         following = self.plan[run.stage + 1 : run.stage + 2]
-        if stop == Status.ITERATION_LIMIT and following and following[0].assumes_convexity:
+        if stop == Status.ITERATION_LIMIT and following and (following[0].assumes_convexity or problem.frugal):
             return replace(run, stage=run.stage + 1, method=following[0].name, state=None)
         return replace(run, stop=stop)
 
@@ -202,8 +211,8 @@ class Driver:
             self.next_save = now + max(SAVE_SECONDS, 10 * (now - began))
 
     def save(self, solution: Callable[[], Solution]) -> None:
-        if self.checkpoint is not None and self._leads:
-            solution().save(self.checkpoint)
+        if self.options.checkpoint is not None and self._leads:
+            solution().save(self.options.checkpoint)
 
 
 def _progress_line(record: Record) -> str:

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samplers.geometry.convex_set import ConvexSet, along_hull, reach, widths_of
+from samplers.geometry.convex_set import ConvexSet, along_hull, reach, widths_of, within_radius
 
 from ..games.problem import Problem
 from ..games.structured import Unstored
 
 SCHEME = 2
-RAYS, MOST_NUMBERS = 16, 2**21
+RAYS, FEW_RAYS, MOST_NUMBERS = 16, 2, 2**21  # the second where evaluations are scarce
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,8 @@ class Fingerprint:
         return all(_alike(mine, theirs) for mine, theirs in zip(self.outlines, other.outlines))
 
     def same_game(self, other: "Fingerprint", problem: Problem) -> bool:
-        return self.same_sets(other) and _close(
-            self.values, other.values, 1e-12, 8 * problem.function.error(self.values)
-        )
+        mine, theirs = self.values[: len(other.values)], other.values[: len(self.values)]
+        return self.same_sets(other) and _close(mine, theirs, 1e-12, 8 * problem.function.error(mine))
 
 
 def _alike(a: Tensor, b: Tensor) -> bool:
@@ -48,7 +47,8 @@ def _pattern(rows: int, columns: int, device: torch.device, salt: str = "") -> T
 
 
 def fingerprint(problem: Problem) -> Fingerprint:
-    function, spaces, device = problem.function, [player.space for player in problem.players], problem.device
+    function, device = problem.function, problem.device
+    spaces = [within_radius(space, 1.0).to(device) for space in problem.spaces]
     if isinstance(function, Unstored):
         lines = [function.line(1 - at, space.size * k // 5)[:1000] for at, space in enumerate(spaces) for k in range(5)]
         return Fingerprint(tuple(space.center[:1] for space in spaces), torch.cat(lines), SCHEME)
@@ -60,6 +60,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
         outlines = [_boundary(space, name, rays) for space, name in zip(spaces, "xy")]
         shares = (_pattern(rays, 1, device) + 1) / 2.1
         points = [space.center.lerp(edge, shares) for space, edge in zip(spaces, outlines)]
+        points = [rows[:FEW_RAYS] for rows in points] if problem.frugal else points
     return Fingerprint(tuple(outlines), function.value_and_grad(points, [])[0], SCHEME)
 
 

@@ -32,6 +32,7 @@ class Settings:
     method: str
     kernel: str
     seed: str
+    pure: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,4 +61,8 @@ def unbounded(problem: Problem, method: Method) -> Bounds:
         if not method.calls_payoff or all(map(provable, problem.players))
         else Certificate.STATISTICAL
     )
-    return Bounds(-math.inf, math.inf, kind if method.assumes_convexity else Certificate.EMPIRICAL)
+    return Bounds(
+        -math.inf,
+        math.inf,
+        Certificate.PROVED if problem.verify else kind if method.assumes_convexity else Certificate.EMPIRICAL,
+    )

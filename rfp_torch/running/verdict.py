@@ -10,6 +10,7 @@ from samplers.geometry.convex_set import admits, mend
 
 from ..certificates.certify import measure
 from ..certificates.empirical import audit
+from ..certificates.graph import is_verified
 from ..certificates.watch import confirm
 from ..games.problem import Problem
 from ..methods.base import Method, Step
@@ -28,6 +29,8 @@ def answer_of(problem: Problem, method: Method, step: Step) -> Answer:
         step = measured(problem, method, *pair) if inside and step.responses else Step(pair[0], pair[1])
     value = problem.expected(step.x, step.y) if step.value is None else step.value
     bounds = bracket(*step.responses) if step.responses else unbounded(problem, method)
+    if problem.verify and not is_verified(problem, step.x, step.y, bounds):
+        bounds = unbounded(problem, method)
     lower, upper = bounds.lower, bounds.upper
     # Each player can always stay where it is, and one that plays alone can go to the best point seen.
     best = [value, -value]

@@ -11,13 +11,13 @@ from torch import Generator, Tensor
 from tqdm import tqdm
 
 from ..chains.warm_up import warm_up
-from ..core.errors import SamplingWarning, check_count
+from ..core.errors import SamplingWarning, UnboundedSetError, check_count
 from ..core.tensors import as_device, make_generator, own_autograd
 from ..densities.energy import Energy, FunctionEnergy
 from ..densities.potentials import FORMS, Potential, first_frame
 from ..functions.batched import notes_of, revision_of
 from ..functions.conventions import home_device
-from ..geometry.convex_set import ConvexSet, check_set, functions_of
+from ..geometry.convex_set import ConvexSet, check_set, endless, functions_of
 from ..kernels.base import Kernel
 from ..reports.diagnostics import diagnose
 from ..reports.samples import Samples, troubles
@@ -137,6 +137,8 @@ def _prepare(
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
     space = check_set("space", space).to(device, dtype)
+    if endless(space) is not None:
+        raise UnboundedSetError(f"{space!r} is unbounded, and only a bounded set can be sampled; use a wide Box")
     if energy is None or not space.can("inside"):
         return space, Energy()
     return space, FunctionEnergy.adapt(energy, space, "energy", allow_infinite=True)

@@ -13,6 +13,10 @@ class OutOfTime(BaseException):
     """Unwinds a round at the deadline. Like Ctrl-C it is no `Exception`, so that no handler on the way swallows it."""
 
 
+class OutOfCalls(OutOfTime):
+    """The same, when a function's budget of evaluations is spent."""
+
+
 @contextmanager
 def until(deadline: float) -> Iterator[None]:
     """Work within this ends at that reading of `time.perf_counter`, whatever the deadline outside."""

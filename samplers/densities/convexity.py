@@ -75,10 +75,10 @@ def _flattest_chords(energy: Energy, space: ConvexSet, point: Tensor) -> tuple[T
     return point + lengths * ends[0], point + lengths * ends[1]
 
 
-def bulge_between(energy: Energy, a: Tensor, b: Tensor) -> Bulge | None:
+def bulge_between(energy: Energy, a: Tensor, b: Tensor, scales: int = SCALES) -> Bulge | None:
     """Search one segment at many scales, from both ends."""
-    lengths = 0.6 ** a.new_ones(SCALES, 1).cumsum(0) / 0.6
-    starts = torch.cat([a.expand(SCALES, -1), b.expand(SCALES, -1)])
+    lengths = 0.6 ** a.new_ones(scales, 1).cumsum(0) / 0.6
+    starts = torch.cat([a.expand(scales, -1), b.expand(scales, -1)])
     ends = torch.cat([a.lerp(b, lengths), b.lerp(a, lengths)])
     shares = a.new_tensor([0.5, 0.05]).repeat_interleave(len(starts))
     return find_bulge(energy, starts.repeat(2, 1), ends.repeat(2, 1), shares)

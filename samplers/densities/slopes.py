@@ -15,7 +15,9 @@ SHARE, COARSE_SHARE = 2e-3, 5e-2  # of the set's width; the second is for float3
 SLACK = 1e-3  # of the slope itself
 
 
-def check_slopes(function: Batched, spaces: Sequence[ConvexSet], points: Sequence[Tensor]) -> None:
+def check_slopes(
+    function: Batched, spaces: Sequence[ConvexSet], points: Sequence[Tensor], ways: int = MOST_WAYS
+) -> None:
     """At one interior point for each argument. A function that fails goes on by its values alone."""
     if not function.differentiable:
         return
@@ -24,7 +26,7 @@ def check_slopes(function: Batched, spaces: Sequence[ConvexSet], points: Sequenc
     for at, (space, (slope,)) in enumerate(zip(spaces, gradients)):
         if not space.dimension or not (value.isfinite() & slope.isfinite().all()):
             continue
-        steps = _steps(space, points[at], slope, SHARE if function.roundoff < 1e-10 else COARSE_SHARE)
+        steps = _steps(space, points[at], slope, SHARE if function.roundoff < 1e-10 else COARSE_SHARE, ways)
         noise = 16 * (function.error(value) + function.roundoff * float(slope.abs() @ points[at].abs()))
         suspect, missed = torch.arange(len(steps), device=steps.device), steps.new_full((len(steps),), torch.inf)
         for length in LENGTHS:
@@ -46,9 +48,9 @@ def check_slopes(function: Batched, spaces: Sequence[ConvexSet], points: Sequenc
             )
 
 
-def _steps(space: ConvexSet, point: Tensor, slope: Tensor, share: float) -> Tensor:
+def _steps(space: ConvexSet, point: Tensor, slope: Tensor, share: float, most: int) -> Tensor:
     """Short moves that stay in the set both ways."""
-    widths, count = widths_of(space), min(space.size, MOST_WAYS, max(MOST_NUMBERS // space.size, 2))
+    widths, count = widths_of(space), min(space.size, most, max(MOST_NUMBERS // space.size, 2))
     order, places = (slope * widths).abs().argsort(), torch.arange(space.size, device=point.device)
     uneven = 0.6 + 0.4 * (2.4 * places.to(point)).cos()  # so that the errors within a group do not cancel
     ways = point.new_zeros(count, space.size)

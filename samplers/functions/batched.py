@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..core.errors import PayoffError
 from ..core.tensors import show
+from .care import Care
 from .conventions import Convention, differentiated, rows_of
 from .probing import (
     batches_alike,
@@ -22,6 +23,7 @@ from .probing import (
     noise_along,
     precision_used,
     probing,
+    seconds_per_call,
     short_segments,
 )
 
@@ -30,6 +32,7 @@ MOST_ROWS = 2**12  # past this a chunk falls out of the cache and gains nothing
 # A batch is held to its rows at each new size, up to this many sizes, and then ever more seldom.
 CHECKED_SIZES, FIRST_RECHECK = 32, 16
 MOST_NUDGE = 2e-6  # so that a payoff in half precision is not kept far from the boundary
+WRITES = "writes to a module, which is put back after each call; to make its weights a player, use `Parameters`"
 PROBE_POINTS = 24  # the least number of example rows that a caller gives
 
 
@@ -54,6 +57,7 @@ class Batched:
         memory: float = MEMORY,
         live: bool = False,
         lean: bool = False,
+        care: Care | None = None,
     ) -> None:
         if not callable(function):
             raise PayoffError(f"the {role} must be a function or a torch module, not {type(function).__name__}")
@@ -61,16 +65,18 @@ class Batched:
         self.role, self._shapes, self._allow_infinite = role, shapes, allow_infinite
         self._pending: list[tuple[Tensor, Sequence[Tensor]]] | None = None
         self.noise, self.roundoff = 0.0, torch.finfo(examples[0].dtype).eps
-        self.differentiable, self.rows = False, MOST_ROWS
+        self.differentiable, self._lost, self.rows = False, False, MOST_ROWS
         self.notes: list[str] = []
         self.revision, self._calls, self._sizes, self._boolean = 0, 0, {0, 1}, boolean
         self._unchecked: list[tuple[Tensor, Sequence[Tensor]]] = []
-        self._memory, self.studied = memory, False
+        self._memory, self.care, self.studied, self.thorough = memory, care or Care(), False, False
         probe = [example[: self._probe_rows(len(examples[0]))] for example in examples]
         with probing(role, examples[0].device):
-            self.single, values = find_single(function, shapes, probe, role, live)
+            self.single, values = find_single(function, shapes, probe, role, live, self.care)
+            self.seconds = seconds_per_call(self.single, probe, values, role)
         self._check_finite(values, probe)
-        self._call, self._probed = self.single, (probe, values)
+        self._call, self.probed = self.single, (probe, values)
+        self.notes += [f"the {role} {WRITES}"] * self.care.writes
         if not lean:
             self.study(examples)
 
@@ -81,19 +87,20 @@ class Batched:
         return next((count for count in counts if count not in sizes), most)
 
     def study(self, examples: Sequence[Tensor], frugal: bool = False) -> None:
-        """Measure the rounding, try autograd, and find the fastest batching. A `frugal` study takes a dozen calls."""
-        self.studied, (probe, values) = True, self._probed
+        """Measure the rounding, try autograd, and find the fastest batching. A `frugal` study does not batch."""
+        self.studied, self.thorough, (probe, values) = True, not frugal, self.probed
         with probing(self.role, examples[0].device):
             count = self._probe_rows(len(examples[0]))
-            if len(values) != count:
+            if len(values) != count and not frugal:
                 probe = [example[:count] for example in examples]
                 values = self.single(probe)
                 self._check_finite(values, probe)
             if not self._boolean:
                 self._measure(examples, values, frugal)
-            ways = (way for way in self.single.faster() if not frugal or way.batching != "broadcast")
+            ways = () if frugal or self.care.writes else self.single.faster()
             self._call = next((way for way in ways if self._agrees(way, probe, values)), self.single)
-            if self.differentiable:
+            self.rows = 1 if frugal else MOST_ROWS
+            if self.differentiable and not frugal:
                 self.rows = max(1, min(MOST_ROWS, int(self._memory / bytes_per_row(self._call, probe))))
 
     def __call__(self, *args: Tensor) -> Tensor:
@@ -118,7 +125,9 @@ class Batched:
             return torch.cat([self.attempt(*rows_of(args, at, at + 1)) for at in range(count)])
 
     def lose_gradients(self, reason: str) -> None:
-        self.differentiable, self.revision = False, self.revision + 1
+        if self._lost:
+            return
+        self.differentiable, self._lost, self.revision = False, True, self.revision + 1
         self.notes.append(f"only the {self.role}'s values are used, which is slower: {reason}")
 
     def learned(self, *args: Tensor) -> list[Tensor]:
@@ -243,10 +252,11 @@ class Batched:
         if self.roundoff > 1e-6:  # in half precision a whole segment may round to one value
             self.roundoff /= 4  # `error` allows for several roundings of this size
             self.noise = max(self.noise, 2 * self.roundoff * size)
-        self.noise = max(self.noise, 4 * self.roundoff * size * frugal)
-        reason = gradient_fault(self.single, rows_of(examples, 0, 1) if frugal else examples)
-        if reason:
-            return self.lose_gradients(reason)
+        self.noise = max(self.noise, 4 * self.roundoff * size) if frugal else self.noise
+        reason = gradient_fault(self.single, rows_of(examples, 1, 2) if frugal else examples)
+        reason = "autograd cannot follow a write to a module" if self.care.writes else reason
+        if reason or self._lost:
+            return self.lose_gradients(reason or "")
         self.differentiable = True
 
     def _agrees(self, way: Convention, probe: list[Tensor], values: Tensor) -> bool:

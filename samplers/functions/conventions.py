@@ -1,6 +1,7 @@
 """Find out how a user's function wants to be called: in which array type, precision and batching."""
 
 import copy
+import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 from ..core.clock import tick
 from ..core.errors import PayoffError
+from .care import Care
 from .promotion import Promotion
 from .watching import Watch
 
@@ -23,13 +25,16 @@ class Convention:
 
     function: Callable[..., Any]
     shapes: Sequence[tuple[int, ...]]
-    arrays: str  # "given", "promoted", "numpy" or "float32"
+    arrays: str  # "given", "promoted", "float32", "promoted to float32" or "numpy"
     device: torch.device
+    care: Care
+    live: bool
     batching: str = "loop"  # or "loop_of_batches", "vmap", "batch", "broadcast"
 
     def __call__(self, args: Sequence[Tensor]) -> Tensor:
         count = max(len(arg) for arg in args)
-        dtype = torch.float32 if self.arrays == "float32" else args[0].dtype if self.arrays == "given" else None
+        self.care.count(count)
+        dtype = torch.float32 if "float32" in self.arrays else args[0].dtype if self.arrays == "given" else None
         # Copies, so that a function that writes to its arguments cannot move the particles.
         shaped = [
             arg.to(self.device, dtype or torch.float64, copy=True).reshape(len(arg), *shape)
@@ -52,11 +57,12 @@ class Convention:
 
     def _apply(self, *args: Tensor) -> Tensor:
         tick()
-        if self.arrays == "numpy":
-            result = self.function(*(arg.detach().numpy() for arg in args))
-        else:
-            with Promotion() if self.arrays == "promoted" else nullcontext():
-                result = self.function(*args)
+        with self.care.around(widened=self.arrays == "promoted" and not self.live):
+            if self.arrays == "numpy":
+                result = self.function(*(arg.detach().numpy() for arg in args))
+            else:
+                with Promotion(args[0].dtype) if "promoted" in self.arrays else nullcontext():
+                    result = self.function(*args)
         if isinstance(result, tuple) and len(result) > 1:
             raise PayoffError(f"it returned a tuple of {len(result)}, and must return the number alone")
         if not isinstance(result, Tensor):
@@ -72,8 +78,9 @@ class Convention:
         """What the function does with the first row."""
         shaped = [arg[:1].to(self.device, copy=True).reshape(shape) for arg, shape in zip(args, self.shapes)]
         shaped = [arg[None] if self.batching == "loop_of_batches" else arg for arg in shaped]
+        self.care.count(1)
         with Watch(*shaped) as watch:
-            self._apply(*(arg.float() if self.arrays == "float32" else arg for arg in shaped))
+            self._apply(*(arg.float() if "float32" in self.arrays else arg for arg in shaped))
         return watch
 
     def faster(self) -> Iterator["Convention"]:
@@ -82,27 +89,49 @@ class Convention:
             yield replace(self, batching=batching)
 
 
+def unwrapped_module(function: Any) -> Any:
+    """What `torch.compile` or `torch.export` was given, as a plain module."""
+    if type(function).__name__ == "ExportedProgram":
+        return function.module()
+    return function.get_submodule("_orig_mod") if type(function).__name__ == "OptimizedModule" else function
+
+
 def module_of(function: object) -> nn.Module | None:
-    owner = getattr(function, "__self__", function)
+    owner = function if isinstance(function, nn.Module) else getattr(function, "__self__", None)
     return owner if isinstance(owner, nn.Module) else None
 
 
 def home_device(function: object) -> torch.device | None:
     """Where a module keeps its tensors."""
     module = module_of(function)
-    return next((tensor.device for tensor in (*module.parameters(), *module.buffers())), None) if module else None
+    return (
+        next((tensor.device for tensor in (*module.parameters(), *module.buffers())), None)
+        if module is not None
+        else None
+    )
 
 
 def conventions(
-    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], like: Tensor, live: bool
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], like: Tensor, live: bool, care: Care
 ) -> Iterator[Convention]:
     """Every way to call the function on one point, best first. With `live`, gradients reach its own parameters."""
-    private = function if live else _private_copy(function, like)
-    device = (home_device(function) if private is function else None) or like.device
-    ways = [(private, "given"), (private, "promoted"), (function, "float32"), (private, "numpy")]
-    for target, arrays in ways:
-        for batching in ("loop", "loop_of_batches"):
-            yield Convention(target, shapes, arrays, torch.device("cpu") if arrays == "numpy" else device, batching)
+    function = unwrapped_module(function)
+    if (module := module_of(function)) is not None:
+        care.meet(module)
+    private = function if live or care.stays_narrow else _private_copy(function, like)
+
+    def ways(*kinds: str) -> Iterator[Convention]:
+        for arrays, batching in itertools.product(kinds, ("loop", "loop_of_batches")):
+            target = function if "float32" in arrays else private
+            device = (home_device(function) if target is function else None) or like.device
+            yield Convention(
+                target, shapes, arrays, torch.device("cpu") if arrays == "numpy" else device, care, live, batching
+            )
+
+    yield from ways("given")
+    # Only now is it known what models a plain function calls.
+    narrow = ("float32", "promoted to float32")
+    yield from ways(*narrow, "promoted", "numpy") if care.stays_narrow else ways("promoted", *narrow, "numpy")
 
 
 class _Learns(BaseException):
@@ -115,8 +144,10 @@ def refusing_to_learn(role: str) -> Iterator[None]:
     thread = threading.get_ident()
 
     def check(module: nn.Module, _: Any) -> None:
-        if module.training and getattr(module, "track_running_stats", False) and threading.get_ident() == thread:
-            raise _Learns(type(module).__name__)
+        for layer in module.modules() if isinstance(module, torch.jit.ScriptModule) else [module]:
+            tracks = getattr(layer, "track_running_stats", False)
+            if tracks and getattr(layer, "training", False) and threading.get_ident() == thread:
+                raise _Learns(getattr(layer, "original_name", type(layer).__name__))
 
     try:
         with nn.modules.module.register_module_forward_pre_hook(check):
@@ -137,7 +168,8 @@ def _private_copy(function: Callable[..., Any], like: Tensor) -> Callable[..., A
         return function
     module = module_of(twin)
     assert module is not None
-    module.to(like.device, like.dtype).requires_grad_(False)
+    for weights in module.to(like.device, like.dtype).parameters():
+        weights.detach_()
     return twin
 
 

@@ -2,9 +2,11 @@
 batching.
 """
 
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -12,7 +14,8 @@ from torch import Tensor
 
 from ..core.errors import PayoffError
 from ..core.tensors import borrowed_rng
-from .conventions import Convention, conventions, differentiated, module_of, refusing_to_learn
+from .care import Care
+from .conventions import Convention, conventions, differentiated, module_of, refusing_to_learn, rows_of
 
 # Rounding is measured by fourth differences over short segments, which a smooth function's own curvature cannot reach.
 SEGMENTS, SEGMENT_POINTS, SPACING = 5, 7, 1e-5
@@ -27,50 +30,65 @@ def probing(role: str, device: torch.device) -> Iterator[None]:
 
 
 def find_single(
-    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], probe: list[Tensor], role: str, live: bool
+    function: Callable[..., Any],
+    shapes: Sequence[tuple[int, ...]],
+    probe: list[Tensor],
+    role: str,
+    live: bool,
+    care: Care,
 ) -> tuple[Convention, Tensor]:
     """The best convention for one point, and the probe's values under it."""
     failures: list[Exception] = []
     working: list[tuple[Convention, Tensor]] = []
-    for way in conventions(function, shapes, probe[0], live):
+    for way in conventions(function, shapes, probe[0], live, care):
         # NumPy code often runs on tensors too, slowly and with warnings: then only NumPy is worth a further try.
-        if working and way.arrays != "numpy" and not (way.arrays == "promoted" and _has_graph(way, probe)):
+        if working and (way.batching != working[0][0].batching or way.arrays not in ("promoted", "numpy")):
             continue
         try:
-            working.append((way, way(probe)))
+            with care.discovering():
+                first, tied = _first_value(way, probe)
+            if not working or tied or way.arrays == "numpy":
+                working.append((way, torch.cat([first, way(rows_of(probe, 1, len(probe[0])))])))
         except Exception as error:  # a wrong guess can fail in any way
             failures.append(error)
             continue
-        if way.arrays == "numpy" or _has_graph(way, probe):
+        if way.arrays == "numpy" or tied:
             break
     if not working:
         wanted = " and ".join(map(str, shapes))
         # A complaint about dtypes is about our guess, and not about the function.
         cause = next((error for error in failures if "dtype" not in str(error).lower()), failures[0])
-        joins = len(probe) == 2 and module_of(function) and isinstance(cause, TypeError)
+        joins = len(probe) == 2 and module_of(function) is not None and isinstance(cause, TypeError)
         hint = "; for a network of one input, pass lambda x, y: network(torch.cat([x, y], -1))" if joins else ""
         raise PayoffError(
             f"the {role} cannot be called on points of shape {wanted}: {type(cause).__name__}: {cause}. "
             f"It must take {len(probe)} argument(s) of those shapes and return one number{hint}"
         ) from cause
-    way, values = working[-1]
-    state = torch.get_rng_state()
-    again = way(probe)
-    differs = ((again - values).abs() > 1e-6 * values.abs()).any()
-    if differs or (not torch.equal(state, torch.get_rng_state()) and not torch.equal(way(probe), values)):
-        raise PayoffError(
-            f"the {role} is random: two calls at one point gave different values. Call `.eval()` on a module "
-            "with dropout, or fix the draws (see ExpectedPayoff)"
-        )
-    return way, values
+    return working[-1]
 
 
-def _has_graph(way: Convention, probe: list[Tensor]) -> bool:
-    try:
-        with torch.enable_grad():
-            return way([arg[:1].clone().requires_grad_() for arg in probe]).requires_grad
-    except Exception:  # NumPy refuses a tensor with a graph
-        return False
+def _first_value(way: Convention, probe: list[Tensor]) -> tuple[Tensor, bool]:
+    """And whether autograd follows it."""
+    if way.arrays != "numpy":
+        with suppress(Exception), torch.enable_grad():  # NumPy refuses a tensor with a graph
+            value = way([arg[:1].clone().requires_grad_() for arg in probe])
+            return value.detach(), value.requires_grad
+    return way(rows_of(probe, 0, 1)), False
+
+
+def seconds_per_call(way: Convention, probe: list[Tensor], values: Tensor, role: str) -> float:
+    """By repeating points, which also shows a function that is random."""
+    state, least = torch.get_rng_state(), math.inf
+    for at in range(len(values) - 1, 0, -1):
+        started = time.perf_counter()
+        again = way(rows_of(probe, at, at + 1))
+        least, drew = min(least, time.perf_counter() - started), not torch.equal(state, torch.get_rng_state())
+        if (again - values[at]).abs() > (0 if drew else 1e-6 * values[at].abs()):
+            raise PayoffError(
+                f"the {role} is random: two calls at one point gave different values. Call `.eval()` on a module "
+                "with dropout, or fix the draws (see ExpectedPayoff)"
+            )
+    return least
 
 
 def precision_used(way: Convention, examples: Sequence[Tensor], values: Tensor) -> float:

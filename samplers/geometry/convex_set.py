@@ -223,6 +223,18 @@ class ConvexSet:
         """The set as constraints, for the methods that read graphs."""
         return Description.of_system(self.inequalities()) if self.can("inequalities") else None
 
+    @property
+    def _endless(self) -> Tensor | None:
+        """Which coordinates are unbounded, if any is."""
+        return None
+
+    def _within_radius(self, radius: float) -> ConvexSet:
+        return self
+
+    def _dresser(self) -> Callable[[Any], Any] | None:
+        """What turns a point into the thing that the payoff takes, if that is not the point itself."""
+        return None
+
     def _ways(self, count: int, generator: Generator) -> Tensor:
         """Random directions within the affine hull, about as long as the set is wide."""
         return normal(self.center, generator, count, self.dimension) @ self.basis
@@ -352,8 +364,17 @@ def domain_of(space: ConvexSet, examples: Tensor) -> Domain:
     return Domain(Description(*box), examples, "it is not given by constraints")
 
 
-def random_ways(space: ConvexSet, count: int, generator: Generator) -> Tensor:
-    return space._ways(count, generator)
+def endless(space: ConvexSet) -> Tensor | None:
+    return space._endless
+
+
+def within_radius(space: ConvexSet, radius: float) -> ConvexSet:
+    """The set, with its unbounded coordinates cut off there."""
+    return space if space._endless is None else space._within_radius(radius)
+
+
+def dresser_of(space: ConvexSet) -> Callable[[Any], Any] | None:
+    return space._dresser()
 
 
 def member_of(space: ConvexSet) -> Tensor:

@@ -39,6 +39,7 @@ class _Normal:
         gram = sparse.csr_array(A * d) @ A.T + sparse.diags_array(extra)
         self.scale, self.rank = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0)), len(extra)
         self.gram = sparse.diags_array(self.scale) @ gram @ sparse.diags_array(self.scale)
+        self.inverse: Array
         if len(extra) <= MOST_DENSE_ROWS:
             self.inverse, self.rank = (
                 pinvh(self.gram.toarray(), rtol=1e-13, return_rank=True) if len(extra) else (np.eye(0), 0)

@@ -127,7 +127,7 @@ def _windows(ids: Array, size: Any, stride: Any, padding: Any, dilation: Any, **
     dims = ids.ndim - 2
     size, stride, padding, dilation = (np.broadcast_to(part, dims) for part in (size, stride, padding, dilation))
     padded = np.pad(ids, [(0, 0), (0, 0), *zip(padding, padding)], **fill)
-    views = sliding_window_view(padded, tuple((size - 1) * dilation + 1), tuple(range(2, ids.ndim)))  # type: ignore[call-overload]
+    views: Any = sliding_window_view(padded, tuple((size - 1) * dilation + 1), tuple(range(2, ids.ndim)))
     return views[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
 
 

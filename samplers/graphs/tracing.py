@@ -133,7 +133,10 @@ class _Tracer(TorchDispatchMode):
         return part if part.terms else part.const
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        with torch._C.DisableTorchFunction():  # under TorchScript, the function modes are still on here
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name = func.overloadpacket.__name__
         if self.failure or name in SHAPED_LIKE or func.is_view or not self.follows((args, list(kwargs.values()))):
             return func(*args, **kwargs)

@@ -31,7 +31,7 @@ class Box(ConvexSet):
             at = int((low > high).reshape(-1).nonzero()[0])
             raise EmptySetError(f"the box is empty: lower is above upper at coordinate {at}; swap them")
         if not (high - low).isfinite().all():
-            raise UnboundedSetError("the box is unbounded; give a finite lower and upper bound for every coordinate")
+            raise UnboundedSetError("the box is unbounded; give finite bounds, or use Reals(n) or Orthant(n)")
         super().__init__(low / 2 + high / 2)
         self._sources = (lower, upper)
         self._low, self._high = low.reshape(-1).clone(), high.reshape(-1).clone()

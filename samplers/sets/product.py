@@ -13,6 +13,7 @@ from ..geometry.convex_set import (
     check_dense,
     check_set,
     described,
+    endless,
     following,
     is_near,
     linear_minimum,
@@ -22,6 +23,7 @@ from ..geometry.convex_set import (
     outer_system,
     scatter,
     widths_of,
+    within_radius,
 )
 from ..geometry.description import Description
 from ..geometry.linear import LinearSystem
@@ -72,6 +74,16 @@ class Product(ConvexSet):
     @property
     def _widths(self) -> Tensor:
         return torch.cat([widths_of(part) for part in self._sets])
+
+    @property
+    def _endless(self) -> Tensor | None:
+        masks = [endless(part) for part in self._sets]
+        if all(mask is None for mask in masks):
+            return None
+        return torch.cat([p.center.isnan() if mask is None else mask for p, mask in zip(self._sets, masks)])
+
+    def _within_radius(self, radius: float) -> ConvexSet:
+        return Product(*(within_radius(part, radius) for part in self._sets))
 
     def _described(self) -> Description | None:
         parts = [description for part in self._sets if (description := described(part))]

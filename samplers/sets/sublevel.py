@@ -19,11 +19,13 @@ from ..geometry.convex_set import (
     along_hull,
     check_set,
     described,
+    endless,
     is_near,
     outer_system,
     reach,
     scatter,
     widths_of,
+    within_radius,
 )
 from ..geometry.description import Description, Domain
 from ..geometry.linear import LinearSystem
@@ -41,6 +43,7 @@ class Sublevel(ConvexSet):
     """
 
     def __init__(self, g: Callable[..., Any], within: ConvexSet) -> None:
+        self._given = g
         self.shape, self.extent = check_set("within", within).shape, within.extent
         with own_autograd():
             self._within = within.to(within.center.device)
@@ -104,6 +107,13 @@ class Sublevel(ConvexSet):
 
     def _outer(self) -> LinearSystem:
         return outer_system(self._within) if self.dimension else LinearSystem.box(*[self.center.cpu().numpy()] * 2)
+
+    @property
+    def _endless(self) -> Tensor | None:
+        return endless(self._within)
+
+    def _within_radius(self, radius: float) -> ConvexSet:
+        return Sublevel(self._given, within_radius(self._within, radius + float(self.center.abs().max())))
 
     def _described(self) -> Description | None:
         if not self.dimension:

@@ -8,7 +8,7 @@ from ...certificates.certify import is_linear, linear_response, particle_respons
 from ...certificates.cutting import refined_bound
 from ...certificates.planes import Planes, provable
 from ...certificates.statistical import distance, gibbs_bound
-from ...games.problem import Cost
+from ...games.players import Cost
 from ...responses.response import Response, best_of
 from ...results.bounds import Certificate
 from .rungs import Rung

@@ -13,7 +13,7 @@ from samplers.chains.ensemble import effective_share
 from samplers.core.tensors import identity
 from samplers.geometry.convex_set import dual_basis
 
-from ...games.problem import Player
+from ...games.players import Player
 
 NEWTON_STEPS, HALVINGS = 6, 6
 LEAST_SHARE, MOST_MISS = 0.3, 0.3  # of the effective sample size, and as a residual: past these, β rose too far

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from samplers.chains.ensemble import Ensemble, Sampler
 
-from ...games.problem import Cost, Problem
+from ...games.players import Cost
+from ...games.problem import Problem
 from .recentring import Cloud
 
 

@@ -1,0 +1,25 @@
+"""`minimax`: one x, against its worst case."""
+
+from collections.abc import Callable
+from typing import Any
+
+from samplers.geometry.convex_set import ConvexSet
+
+from ..games.game import Game, as_game
+from ..results.solution import Solution
+from ..running.launching import launch
+from ..running.options import Options, warned
+
+
+def minimax(
+    payoff: Callable[..., Any] | Game, X: ConvexSet | None = None, Y: ConvexSet | None = None, **options: Any
+) -> Solution:
+    """Solve min over x of max over y with one x, as for a design that must be built. It takes the options of `solve`.
+
+    `lower` ≤ min max ≤ max F(x, ·) ≤ `upper`, and `y_strategy` holds the worst cases. On a convex-concave payoff it is
+    `solve`. From 100 dimensions of x, or on `Parameters`, the minimum is local, and a note says so.
+
+        minimax(lambda x, y: (x - y) ** 2, Box([-1], [1]), Box([-1], [1])).x   # 0, whose worst case is 1
+    """
+    checked = Options(**options, pure=True)
+    return warned(launch(as_game(payoff, X, Y), checked), checked)

@@ -1,0 +1,73 @@
+"""Sets that go on for ever: free parameters, and multipliers."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from ..core.errors import check_count
+from ..core.tensors import uniform
+from ..geometry.convex_set import ConvexSet
+from ..geometry.description import Description
+from .box import Box
+
+
+class Reals(ConvexSet):
+    """All of Rⁿ, for free parameters and the multipliers of equalities. `n` may be a shape.
+
+    Only a payoff whose graph shows it convex-concave gets bounds on the whole set. Any other is solved within a radius.
+    """
+
+    _floor = -math.inf
+
+    def __init__(self, n: int | Sequence[int]) -> None:
+        shape = [check_count("n", size) for size in (n if isinstance(n, Sequence) else [n])]
+        super().__init__(np.full(shape, float(self._floor == 0)))
+
+    @property
+    def dimension(self) -> int:
+        return self.size
+
+    def inside(self, points: Tensor) -> Tensor:
+        return ((points > self._floor) & (points < math.inf)).all(-1)
+
+    def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        return (free.exp(), free.sum(-1)) if self._floor == 0 else (self.center + free, 0 * free.sum(-1))
+
+    def project(self, points: Tensor) -> Tensor:
+        return points.clamp_min(self._floor)
+
+    @property
+    def _widths(self) -> Tensor:
+        return torch.ones_like(self.center)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return ways
+
+    def _near(self, points: Tensor, tolerance: float) -> Tensor:
+        return self.inside(points + tolerance * 1e-3)
+
+    def _scatter(self, count: int, generator: Generator) -> Tensor:
+        return self.center + uniform(self.center, generator, count, self.size) - 0.5
+
+    def _described(self) -> Description:
+        return Description(np.full(self.size, self._floor), np.full(self.size, math.inf), floors=self._floor == 0)
+
+    @property
+    def _endless(self) -> Tensor:
+        return torch.ones_like(self.center, dtype=torch.bool)
+
+    def _within_radius(self, radius: float) -> ConvexSet:
+        middle = self.center.reshape(self.shape)
+        return Box(0 * middle, radius) if self._floor == 0 else Box(middle - radius, middle + radius)
+
+
+class Orthant(Reals):
+    """The n numbers that are at least 0, for the multipliers of inequalities.
+
+    solve(lambda x, m: x @ x + m[0] * (1 - x.sum()), Reals(2), Orthant(1)).x   # (0.5, 0.5)
+    """
+
+    _floor = 0.0
