@@ -7,8 +7,10 @@ from samplers import (
     Box as Box,
     CappedSimplex as CappedSimplex,
     ConvexSet as ConvexSet,
+    DivergenceBall as DivergenceBall,
     Ellipsoid as Ellipsoid,
     EmptySetError as EmptySetError,
+    Intersection as Intersection,
     LinearOracle as LinearOracle,
     MembershipOracle as MembershipOracle,
     Orthant as Orthant,
@@ -28,7 +30,9 @@ from .api.gap import gap as gap
 from .api.minimax import minimax as minimax
 from .api.minimize import minimize as minimize
 from .api.solve import solve as solve
+from .api.solve_many import solve_many as solve_many
 from .api.value import value as value
+from .api.worst_case import worst_case as worst_case
 from .applications.cover.submodular import submodular_cover as submodular_cover
 from .applications.matching.popular import popular_matching as popular_matching
 from .applications.matrix import matrix_game as matrix_game

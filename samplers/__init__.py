@@ -8,9 +8,12 @@ from .geometry.convex_set import ConvexSet
 from .kernels.hmc import HMC
 from .kernels.nuts import NUTS
 from .reports.samples import Samples
+from .sets.ball import Ball
 from .sets.box import Box
 from .sets.capped import CappedSimplex
-from .sets.ellipsoid import Ball, Ellipsoid
+from .sets.divergence_ball import DivergenceBall
+from .sets.ellipsoid import Ellipsoid
+from .sets.intersection import Intersection
 from .sets.linear_oracle import LinearOracle
 from .sets.oracle import MembershipOracle
 from .sets.parameters import Parameters
@@ -32,8 +35,10 @@ __all__ = [
     "Box",
     "CappedSimplex",
     "ConvexSet",
+    "DivergenceBall",
     "Ellipsoid",
     "EmptySetError",
+    "Intersection",
     "LinearOracle",
     "MembershipOracle",
     "Orthant",

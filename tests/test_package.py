@@ -16,12 +16,13 @@ import samplers
 from .helpers import ROOT, G, bilinear
 
 BOTH = """HMC NUTS Ball Box CappedSimplex ConvexSet Ellipsoid EmptySetError LinearOracle MembershipOracle PayoffError
-    Orthant Parameters Polymatroid Polytope Reals Product Simplex Spectraplex Sublevel UnboundedSetError"""
+    DivergenceBall Intersection Orthant Parameters Polymatroid Polytope Reals Product Simplex Spectraplex Sublevel
+    UnboundedSetError"""
 PROMISED = {
     samplers: f"{BOTH} PyroKernel Samples SamplingWarning potential sample",
     rfp: f"""{BOTH} Annealed Bilinear Certificate ConvergenceWarning ExpectedPayoff FormatError Game ImplicitMatrix
         Mixed Randomized Solution Status Strategy gap load matrix_game minimize popular_matching read_table solve
-        minimax submodular_cover value""",
+        minimax solve_many submodular_cover value worst_case""",
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -62,7 +62,7 @@ def path_response(
 ) -> Response:
     """Unbounded, if the cost is not shown to be convex against this opponent."""
     reading = path.reading
-    value = (1 - 2 * index) * float(reading.result.at(at.values)[0])
+    value = (1 - 2 * index) * path.payoff(at)
     if not reading.convex_against(index, [at.values[variable] for variable in reading.variables]):
         return Response(pair[index], value)
     bound, rounding = least_cost(path, now, at, index)
@@ -117,10 +117,10 @@ def graph_holds(problem: Problem, x: Strategy, y: Strategy) -> bool:
     if not reading or not function or not (reading.shown or problem.verify):
         return True
     pair = [x.points[:1], y.points[:1]]
-    values = function.attempt(*pair)
-    if values.isnan().any() or agrees(
-        function, reading.trace, dict(zip(reading.variables, reading.coordinates(pair))), values
-    ):
+    with function.as_traced():
+        values = function.attempt_alone(*pair)
+    given = dict(zip(reading.variables, reading.coordinates(pair)))
+    if reading.team.all(bool(values.isnan().any()) or agrees(function, reading.trace, given, values)):
         return True
     problem.distrust_reading()
     return False

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from ..games.players import MixedCost, WorstCost
 from ..games.problem import Problem
 from ..responses.branching import Tree
 from ..responses.response import Response, best_of, gap_of
-from ..results.strategy import Strategy
+from ..results.strategy import Strategy, pure
 
 MOST_NUMBERS = 2**28  # that the relaxation of one box may take
 GROWTHS, PATIENCE = 6, 12  # of each tree in a round; and the rounds in which the gap must move
@@ -24,13 +25,13 @@ SPARED = 0.02  # of eps, for rounding
 
 def check_verifiable(problem: Problem) -> None:
     if not problem.declared and not problem.reading:
-        raise PayoffError(
-            f"verify=True needs the payoff's graph, but it uses {problem.unread}; write that part another way, or leave verify out"
-        )
+        raise PayoffError(f"verify=True needs the payoff's graph, but it uses {problem.unread}; rewrite that part")
 
 
 def check_branchable(problem: Problem) -> None:
     assert problem.reading
+    if problem.distributed:
+        raise PayoffError("verify=True cannot share its branching over ranks; leave out `distributed`")
     for name, domain in zip("XY", problem.reading.domains):
         fault = domain.fault or ("" if np.isfinite(domain.variable.range).all() else "it is unbounded")
         if fault:
@@ -59,12 +60,14 @@ class Verification:
             self.trees.append(Tree(cost, None if worst else other.weights, best_of(points, cost(points))))
         moving = sum(not tree.exhausted for tree in self.trees)
         seen = -sum(tree.best.value for tree in self.trees)
-        self.margin = ((1 - SPARED) * problem.eps - max(seen, 0.0)) / max(moving, 1)
+        self.margin = ((1 - SPARED) * problem.eps - max(seen, 0.0) * (not problem.alone)) / max(moving, 1)
         self._levels = [tree.best.value - self.margin for tree in self.trees]
 
     @property
     def refuted(self) -> bool:
         """Whether a reply has been found that leaves too little of eps to close the gap."""
+        if self.problem.alone:  # who simply moves to it
+            return False
         return not all(
             tree.best.value - level > max(self.margin / 4, 0) for tree, level in zip(self.trees, self._levels)
         )
@@ -80,8 +83,20 @@ class Verification:
     def grow(self, measuring: bool = False) -> None:
         """Toward a gap of eps; or, `measuring`, to within eps of the true one."""
         for tree, level in zip(self.trees, self._levels):
+            level = tree.best.value - self.margin if self.problem.alone else level
             if not tree.exhausted:
                 tree.grow(tree.best.value - self.problem.eps / 2 if measuring else level)
+
+    def step(self) -> tuple[Strategy, Strategy, list[Response]]:
+        """The pair and its bounds. One who plays alone moves to the best point that its tree has found."""
+        pair, responses, player = list(self.pair), self.responses, self.problem.alone
+        if player:
+            best = responses[player.index]
+            pair[player.index] = pure(best.point)
+            responses[1 - player.index] = replace(
+                best, point=pair[1 - player.index].points[0], value=-best.value, bound=-best.value - best.rounding
+            )
+        return pair[0], pair[1], responses
 
 
 def verified_responses(problem: Problem, x: Strategy, y: Strategy, found: Sequence[Response]) -> list[Response]:

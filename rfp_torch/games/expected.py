@@ -1,6 +1,7 @@
 """Payoffs under uncertainty: an average over fixed draws."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from samplers.functions.promotion import Promotion
 
 from ..results.solution import Solution
 
+BLOCK = 2**14  # draws on which an answer is checked at once
 Draws = Tensor | dict[str, Tensor]
 
 
@@ -50,10 +52,16 @@ class ExpectedPayoff:
             raise ValueError("there are no fresh draws; pass some here, or as `fresh` to ExpectedPayoff")
         chosen = self._fresh if draws is None else _collect(draws, self._count, self._seed + 1)
         assert chosen is not None
+        return self._estimate(solution, chosen)
+
+    def _estimate(self, solution: Solution, chosen: Draws) -> tuple[float, float]:
         x, y = solution.x_strategy, solution.y_strategy
+        blocks = [
+            _mapped(chosen, operator.itemgetter(slice(at, at + BLOCK))) for at in range(0, _length(chosen), BLOCK)
+        ]
         with torch.no_grad(), Promotion():
             terms = [
-                p * q * self._each_however(a, b, chosen).reshape(-1).to(p)
+                p * q * torch.cat([self._each_however(a, b, block).reshape(-1) for block in blocks]).to(p)
                 for a, p in zip(x.points, x.weights)
                 for b, q in zip(y.points, y.weights)
             ]
@@ -141,7 +149,16 @@ def _run_once(program: Callable[[], Any]) -> Any:
 def scope_note(payoff: ExpectedPayoff, solution: Solution) -> str:
     scope = f"the bounds are for the average over {_length(payoff.draws)} fixed draws"
     if payoff._fresh is None:
-        error = payoff.evaluate(solution, payoff.draws)[1]
+        error = payoff._estimate(solution, payoff.draws)[1]
         return f"{scope}, whose standard error is {error:.2g}; give `fresh` draws to check the answer on others"
     mean, error = payoff.evaluate(solution)
     return f"{scope}; on {_length(payoff._fresh)} fresh draws the payoff is {mean:.6g}, standard error {error:.2g}"
+
+
+def row_count(payoff: ExpectedPayoff) -> int:
+    return _length(payoff.draws)
+
+
+def share_of(payoff: ExpectedPayoff, rows: slice, x: Any, y: Any) -> Tensor:
+    """What those rows add to the average."""
+    return payoff._each(x, y, _mapped(payoff.draws, lambda part: part[rows])).sum(0) / row_count(payoff)

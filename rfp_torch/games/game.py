@@ -31,12 +31,13 @@ class Game:
             )
 
 
-def on_points(game: Game) -> Callable[..., Any]:
-    """The payoff as a function of two points, where a player is a module."""
+def on_points(game: Game, payoff: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """The payoff, or another of the same game, as a function of two points, where a player is a module."""
     first, second = dresser_of(game.X), dresser_of(game.Y)
+    given = game.payoff if payoff is None else payoff
     if not first and not second:
-        return game.payoff
-    return lambda x, y: game.payoff(first(x) if first else x, second(y) if second else y)
+        return given
+    return lambda x, y: given(first(x) if first else x, second(y) if second else y)
 
 
 def as_game(payoff: Any, X: Any, Y: Any) -> Game:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -29,11 +29,14 @@ from samplers.kernels.base import Kernel
 
 from ..results.strategy import Strategy, all_pairs
 from . import sharding
+from .expected import ExpectedPayoff, row_count
 from .game import Game, on_points
 from .memo import Memo
 from .payoffs import Bilinear, ImplicitMatrix
 from .players import Player
 from .reading import Reading
+from .rows import Summed, chunk_rows
+from .sharding import ALONE, Team
 from .structured import Structured, Unstored
 
 COSTLY = 3e-3  # seconds for one call, past which batching cannot hide the cost
@@ -41,6 +44,7 @@ PATIENT_SECONDS = 120.0  # what a solve of a costly payoff is sized for
 AMPLE = 5000  # evaluations for each dimension, which the usual searches may take
 GRADIENT_COST = 3.0
 COARSE_EPS = 1e-4  # from which a heavy model is left in float32
+LEAST_SHARED = 64  # rows of an ExpectedPayoff that are worth sharing out
 TRACED_POINTS = 3  # one is traced, and the graph is held to the payoff at all of them
 
 
@@ -136,7 +140,7 @@ class Problem:
 
     def _affordable(self) -> float:
         """About how many evaluations there is room for. Cheap calls are not counted, since they will be batched."""
-        if not self.adapter or self.adapter.seconds < COSTLY or self.distributed:
+        if not self.adapter or self.adapter.seconds < COSTLY or self.distributed or isinstance(self.adapter, Summed):
             return self.max_evaluations
         self._timed = seconds_left() / self.adapter.seconds
         return min(self.max_evaluations, self._timed, PATIENT_SECONDS / self.adapter.seconds)
@@ -150,7 +154,7 @@ class Problem:
         """Whether evaluations are too few, or too large, for crowds of chains."""
         if not self.adapter or self.adapter.thorough:
             return False
-        large = max(space.size for space in self.spaces) > MOST_DENSE
+        large = max(space.size for space in self.spaces) > MOST_DENSE or self.weights
         return large or self.affordable < AMPLE * (min(self.dimension, 30) + 2)
 
     def study(self, frugally: bool = True) -> None:
@@ -184,7 +188,7 @@ class Problem:
         """Evaluations that the budgets still allow."""
         if not self.adapter:
             return self.max_evaluations - self.spent
-        timed = seconds_left() / self.adapter.seconds / GRADIENT_COST if self.adapter.seconds >= COSTLY else math.inf
+        timed = seconds_left() / self.adapter.seconds / GRADIENT_COST if self._timed < math.inf else math.inf
         return min(self.adapter.care.limit - self.adapter.care.calls, timed)
 
     def examples(self, count: int) -> list[Tensor]:
@@ -224,8 +228,13 @@ class Problem:
                 raise ValueError(f"{space!r} has no membership test, so it needs a payoff declared as Bilinear")
         adapter, shapes = sharding.Sharded if self.distributed else Batched, [space.shape for space in self.spaces]
         care = Care(self.max_evaluations, coarse=self.eps >= COARSE_EPS)
-        examples, payoff = self.examples(TRACED_POINTS), on_points(self.game)
-        return adapter(payoff, examples, shapes, "payoff", memory=memory, live=live, lean=True, care=care)
+        args, payoff = (self.examples(TRACED_POINTS), shapes, "payoff"), self.game.payoff
+        options: dict[str, Any] = {"memory": memory, "live": live, "lean": True, "care": care}
+        if isinstance(payoff, ExpectedPayoff) and not live:
+            team = Team.of_ranks(self.device) if self.distributed and row_count(payoff) >= LEAST_SHARED else ALONE
+            if team.size > 1 or row_count(payoff) > chunk_rows(payoff, memory):
+                return Summed(payoff, partial(on_points, self.game), team, *args, **options)
+        return adapter(on_points(self.game), *args, **options)
 
     def agree(self, flag: bool) -> bool:
         """True on every rank if it is true on any."""
@@ -256,6 +265,23 @@ class Problem:
         if best:
             point, cost = torch.where(cost < best.cost, point, best.point), torch.minimum(cost, best.cost)
         self.seen = Seen(point, cost)
+
+    def against_reply(self, x: Tensor, y: Tensor, reply: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """For a payoff that is linear in y: the `reply` to its slope in y, and its value and slope in x against
+        that.
+        """
+        if not self.adapter or isinstance(self.adapter, Summed):
+            chosen = reply(self.evaluate(x, y, [1])[1][0])
+            value, (slope,) = self.evaluate(x, chosen, [0])
+            return chosen, value, slope
+        self.spend(1)
+        with torch.enable_grad():  # one pass through the model serves both
+            x, y = x.detach().requires_grad_(), y.detach().requires_grad_()
+            value = self.adapter.single([x, y])
+            (losses,) = torch.autograd.grad(value + 0 * y.sum(), y, create_graph=True)
+            chosen = reply(losses.detach())
+            value = value + (losses * (chosen - y.detach())).sum()
+            return chosen, value.detach(), torch.autograd.grad(value + 0 * x[0, 0], x)[0]
 
     def field(self, joined: Tensor) -> Tensor:
         """G = (∇ₓF, −∇ᵧF), at x and y joined in one vector."""

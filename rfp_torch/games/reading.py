@@ -23,6 +23,7 @@ from samplers.graphs.shapes import Shapes, degree
 from samplers.graphs.tracing import Trace
 
 from .payoffs import Bilinear
+from .sharding import ALONE, Team
 from .structured import Structured
 
 BILINEAR_ENTRIES = 2**26
@@ -33,21 +34,30 @@ class Reading:
     known to be so at the opponents that have been tried, so every bound asks `convex_against` again.
     """
 
-    def __init__(self, domains: Sequence[Domain], found: Trace, example: Sequence[Array]) -> None:
+    def __init__(self, domains: Sequence[Domain], found: Trace, example: Sequence[Array], team: Team = ALONE) -> None:
+        self.team = team
         self.domains, self.trace, self.result = tuple(domains), found, found.result.reshape(1)
         self.variables, self.atoms = tuple(domain.variable for domain in domains), atoms_of(found.result)
         with np.errstate(all="ignore"):
             self.always = tuple(Shapes(own).convex(self.result, 1 - 2 * at) for at, own in enumerate(self.variables))
             self.doubtful = leaves_domain(self.atoms)
+        self.always, self.doubtful = tuple(map(team.all, self.always)), not team.all(not self.doubtful)
         self.shown = all(self.convex_against(at, example) for at in (0, 1))
 
     @classmethod
     def of_function(cls, function: Batched, spaces: Sequence[ConvexSet], whole: bool) -> Reading:
-        examples, values = function.probed
+        examples = function.probed[0]
         domains = [domain_of(space, rows) for space, rows in zip(spaces, examples)]
         given = {domain.variable: domain.coordinates(rows) for domain, rows in zip(domains, examples)}
-        found = read_function(function, examples, [domain.point for domain in domains], given, whole, values)
-        return cls(domains, found, [domain.coordinates(space.center) for domain, space in zip(domains, spaces)])
+        team, fault = getattr(function, "team", ALONE), None
+        try:
+            with function.as_traced() as values:
+                found = read_function(function, examples, [domain.point for domain in domains], given, whole, values)
+        except Unreadable as reason:
+            fault = reason
+        if not team.all(fault is None):
+            raise fault or Unreadable("something that another rank could not read")
+        return cls(domains, found, [domain.coordinates(space.center) for domain, space in zip(domains, spaces)], team)
 
     @classmethod
     def of_matrix(cls, payoff: Structured, spaces: Sequence[ConvexSet]) -> Reading:
@@ -63,13 +73,18 @@ class Reading:
         if self.always[index]:
             return True
         with np.errstate(all="ignore"):
-            return Shapes(self.variables[index], dict(zip(self.variables, points))).convex(self.result, 1 - 2 * index)
+            shapes = Shapes(self.variables[index], dict(zip(self.variables, points)))
+            return self.team.all(shapes.convex(self.result, 1 - 2 * index))
 
     def coordinates(self, pair: Sequence[Tensor]) -> tuple[Array, ...]:
         return tuple(domain.coordinates(point) for domain, point in zip(self.domains, pair))
 
     def as_bilinear(self, device: torch.device) -> Structured | None:
-        if self.trace.narrow or any(degree(self.result, [variable], {}) > 1 for variable in self.variables):
+        if (
+            self.trace.narrow
+            or self.team.size > 1
+            or any(degree(self.result, [variable], {}) > 1 for variable in self.variables)
+        ):
             return None
         origin = {variable: np.zeros(variable.size) for variable in self.variables}
         try:

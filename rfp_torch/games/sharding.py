@@ -7,8 +7,11 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributed as dist
 
@@ -48,6 +51,46 @@ def _exchange() -> Iterator[None]:
         raise ConnectionError(
             "another rank has died or stopped answering. Start the ranks again: with `checkpoint=`, the run resumes"
         ) from error
+
+
+@dataclass(frozen=True)
+class Team:
+    """The ranks that share a sum."""
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device | str = "cpu"
+
+    @classmethod
+    def of_ranks(cls, device: torch.device) -> "Team":
+        return cls(dist.get_rank(), dist.get_world_size(), device)
+
+    def tensors(self, parts: list[Tensor], how: Any = None) -> list[Tensor]:
+        if self.size == 1:
+            return parts
+        flat = torch.cat([part.flatten().to(self.device) for part in parts])
+        with _exchange():
+            dist.all_reduce(flat, how or dist.ReduceOp.SUM)
+        return [
+            piece.reshape(part.shape).to(part) for piece, part in zip(flat.split([p.numel() for p in parts]), parts)
+        ]
+
+    def sum(self, *parts: Any, how: Any = None) -> list[Any]:
+        """Of arrays or numbers."""
+        if self.size == 1:
+            return list(parts)
+        return [part.numpy()[()] for part in self.tensors([torch.from_numpy(np.array(p, float)) for p in parts], how)]
+
+    def max(self, number: float) -> float:
+        return (
+            number if self.size == 1 else float(self.sum(np.nan_to_num(number, nan=np.inf), how=dist.ReduceOp.MAX)[0])
+        )
+
+    def all(self, flag: bool) -> bool:
+        return not self.max(float(not flag))
+
+
+ALONE = Team()
 
 
 class Sharded(Batched):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from samplers.core.tensors import Array
 
 from ..certificates.certify import certify
 from ..certificates.graph import first_iterate, path_fault, path_response, settled
+from ..certificates.watch import probe_against
 from ..games.problem import Problem
 from ..paths.equations import Stalled
 from ..paths.path import Iterate, Path
@@ -110,10 +112,15 @@ def _course(problem: Problem) -> tuple[Path, Iterate]:
 
 def _bounded(problem: Problem, path: Path, now: Iterate, start: Iterate) -> tuple[list[Tensor], list[Response]]:
     pair, at = settled(problem, path, now, start)
-    if not np.isfinite(path.reading.result.at(at.values)).all():
+    if not math.isfinite(path.payoff(at)):
         return [space.center for space in problem.spaces], []
     if path.reading.shown:
-        return pair, [path_response(problem, path, now, pair, at, index) for index in (0, 1)]
+        responses = [path_response(problem, path, now, pair, at, index) for index in (0, 1)]
+        for player, response in zip(problem.players, responses):
+            if not response.verified and not problem.endless:  # its form is not convex against this opponent
+                problem.study()
+                probe_against(player.cost(pair[1 - player.index]))
+        return pair, responses
     return pair, certify(problem, *pair, thorough=False) if now.slack <= problem.eps else []
 
 
@@ -128,9 +135,10 @@ def _stored(now: Iterate) -> Stored:
 def _restored(path: Path, start: Iterate, stored: Stored) -> Iterate | None:
     """None if it was stored for a graph of other sizes."""
     groups, model = (stored.points, stored.prices, *stored.cones), _stored(start)
-    if [[t.shape for t in group] for group in groups] != [
-        [t.shape for t in group] for group in (model.points, model.prices, *model.cones)
-    ]:
+    shapes = (
+        [[t.shape for t in group] for group in each] for each in (groups, (model.points, model.prices, *model.cones))
+    )
+    if not path.team.all(operator.eq(*shapes)):
         return None
     points, prices, *parts = (tuple(tensor.cpu().numpy() for tensor in group) for group in groups)
     cones = {atom: type(cone)(atom, own) for (atom, cone), own in zip(start.cones.items(), parts)}

@@ -15,7 +15,7 @@ from ..certificates.empirical import audit, found_response, unsettled
 from ..games.bilinear_program import solve_matrix
 from ..games.players import Cost
 from ..games.problem import Problem
-from ..responses.attack import attack, can_attack, kicked
+from ..responses.attack import can_attack, sortie
 from ..responses.search import APART, ATTACK_STEPS, LEAST_ATTACKED, Minima, distinct, joined
 from ..responses.settling import far_starts, frugal_search, settle
 from ..results.strategy import Strategy
@@ -34,7 +34,6 @@ class FrugalState:
     valleys: tuple[Tensor, ...]
     best: tuple[Strategy, ...] = ()
     replies: tuple[Tensor, ...] = ()  # the best that were found to that pair
-    rounds: int = 0
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Frugal(Method):
         used, value = [w > LEAST_WEIGHT for w in weights], float(weights[0] @ table @ weights[1])
         pair = tuple(Strategy(s[u], w[u] / w[u].sum()) for s, w, u in zip(state.supports, weights, used))
         costs = [player.cost(other) for player, other in zip(problem.players, pair[::-1])]
-        found = [_explore(cost, own, valleys, state.rounds) for cost, own, valleys in zip(costs, pair, state.valleys)]
+        found = [_explore(cost, own, valleys) for cost, own, valleys in zip(costs, pair, state.valleys)]
         if _seen(found) <= AUDIT_BELOW * problem.eps:
             for at in (0, 1):
                 if _seen(found) <= PASSED_BELOW * problem.eps:
@@ -78,7 +77,7 @@ class Frugal(Method):
             supports.append(torch.cat([support[age <= PATIENCE], added]))
             idle.append(torch.cat([age[age <= PATIENCE], age.new_zeros(len(added))]))
         valleys = tuple(distinct(cost, *minima, APART / 2)[0][:KEPT_VALLEYS] for cost, minima in zip(costs, found))
-        state = replace(state, supports=tuple(supports), idle=tuple(idle), valleys=valleys, rounds=state.rounds + 1)
+        state = replace(state, supports=tuple(supports), idle=tuple(idle), valleys=valleys)
         return _offer(problem, state, pair, found)
 
     def told(self, problem: Problem, state: FrugalState, replies: Sequence[Tensor]) -> FrugalState:
@@ -92,13 +91,12 @@ def _seen(found: Sequence[Minima]) -> float:
     return -sum(float(values[0]) for _, values in found)
 
 
-def _explore(cost: Cost, own: Strategy, valleys: Tensor, rounds: int) -> Minima:
+def _explore(cost: Cost, own: Strategy, valleys: Tensor) -> Minima:
     known = torch.cat([own.points, valleys]).unique(dim=0)
     if cost.player.space.dimension >= LEAST_ATTACKED and can_attack(cost):
         minima = distinct(cost, known, cost(known))
-        steps = int(min(ATTACK_STEPS if rounds else ATTACK_STEPS / 2, cost.problem.remaining - 2) / len(cost.opponents))
-        start = kicked(cost, minima[0][0], 1) if rounds else minima[0][:1]
-        return joined(cost, minima, attack(cost, start, max(steps, 4)))
+        steps = min(ATTACK_STEPS, cost.problem.remaining - 2) / len(cost.opponents)
+        return joined(cost, minima, sortie(cost, minima[0][0], max(int(steps), 4)))
     known = torch.cat([known, far_starts(cost, 1, known)]) if cost.player.space.dimension else known
     return distinct(cost, *settle(cost, known, STEPS, cost.problem.eps / 20, OPTIMISM))
 

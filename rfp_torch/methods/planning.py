@@ -32,7 +32,7 @@ def plan(method: str | Method, problem: Problem) -> list[Method]:
         problem.use_matrix()
     methods = _named(chosen, problem) if chosen else _automatic(problem)
     if not problem.verify or isinstance(problem.function, Structured) or _verifies_itself(methods[0], problem):
-        return [method for method in methods if method.assumes_convexity or not problem.verify]
+        return [Verifying(method) if problem.verify and not method.assumes_convexity else method for method in methods]
     check_branchable(problem)
     return [Verifying(methods[0] if chosen else methods[-1])]
 
@@ -68,7 +68,7 @@ def _named(chosen: Method, problem: Problem) -> list[Method]:
 def _after_central(problem: Problem) -> list[Method]:
     if problem.endless:
         return []
-    if not Annealed().unfit(problem):
+    if not Annealed().unfit(problem) and not problem.scarce(LEAST_SAMPLED):
         return [Annealed()]
     return [Extragradient()] if all(space.can("project") for space in problem.spaces) else []
 

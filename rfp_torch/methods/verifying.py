@@ -12,7 +12,7 @@ import torch
 
 from samplers.core.clock import OutOfTime, seconds_left
 
-from ..certificates.verification import GROWTHS, Verification, has_stalled
+from ..certificates.verification import GROWTHS, Verification, check_branchable, has_stalled
 from ..games.problem import Problem
 from ..responses.response import gap_of
 from ..results.status import Status
@@ -41,6 +41,7 @@ class Verifying(Method):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     def init(self, problem: Problem, warm: Warm | None) -> Any:
+        check_branchable(problem)
         return self.inner.init(problem, warm)
 
     def resume(self, problem: Problem, state: Any) -> Any:
@@ -52,9 +53,10 @@ class Verifying(Method):
         if not proof.verification:
             with problem.aiming(problem.eps / 2):
                 state, step = self.inner.step(problem, state)
-            if not (late or step.stop or (step.responses and gap_of(step.responses) <= problem.eps / 2)):
+            close = bool(step.responses) and gap_of(step.responses) <= problem.eps / 2
+            if not (late or step.stop or close):
                 return state, replace(step, responses=(), overrules=False)
-            proof.verification, proof.gaps, proof.final = _begun(problem, state, step), [], step.stop
+            proof.verification, proof.gaps, proof.final = _begun(problem, state, step), [], None if close else step.stop
         trees = proof.verification
         for _ in range(GROWTHS):
             if trees.refuted and not proof.final:
@@ -63,13 +65,13 @@ class Verifying(Method):
                 )
                 if told is not None:
                     proof.verification = None
-                    return told, Step(trees.pair[0], trees.pair[1], trees.responses)
+                    return told, Step(*trees.step())
                 proof.final = Status.TIME_LIMIT if late else Status.NOT_CONVEX_CONCAVE
             trees.grow(measuring=trees.refuted)
         proof.gaps.append(gap_of(trees.responses))
         ended = (trees.exhausted and (proof.final or not trees.refuted)) or has_stalled(proof.gaps)
         stop = (proof.final or Status.PRECISION_LIMIT) if ended else None
-        return state, Step(trees.pair[0], trees.pair[1], trees.responses, stop)
+        return state, Step(*trees.step(), stop)
 
     def finish(self, problem: Problem, state: Any, last: Step) -> Step:
         proof = problem.kept.get("proof")
@@ -78,7 +80,10 @@ class Verifying(Method):
         with suppress(OutOfTime):
             for _ in range(GROWTHS):
                 trees.grow(measuring=trees.refuted)
-        return Step(trees.pair[0], trees.pair[1], trees.responses, value=value)
+        x, y, responses = trees.step()
+        return Step(
+            x, y, responses, value=problem.alone.sign * responses[problem.alone.index].value if problem.alone else value
+        )
 
 
 def _begun(problem: Problem, state: Any, step: Step) -> Verification:

@@ -18,7 +18,10 @@ from samplers.graphs.expressions import Expr, Input, Source
 from samplers.graphs.matrices import Matrix, apply, apply_back, as_csr, as_dense, entrywise, flipped, is_dense, plus
 from samplers.graphs.passes import weighted_gram
 
+from ..games.sharding import Team
+
 ALL_DENSE = 160  # unknowns, up to which one dense factorisation is the quickest
+FEW = 32  # unknowns in a group that is not worth eliminating
 WIDE = 300  # entries in a row, past which its outer product is not formed
 MOST_UNKNOWNS, MOST_COUPLED = 12_000, 2**28  # unknowns in the dense part, and its entries against the eliminated part
 RIDGE = 1e-14  # lets equalities depend on each other
@@ -36,7 +39,8 @@ def _row_counts(jacobian: Expr) -> Array:
 class Equations:
     """A symmetric matrix, built up term by term."""
 
-    def __init__(self, variables: Sequence[Input]) -> None:
+    def __init__(self, variables: Sequence[Input], team: Team) -> None:
+        self._team = team
         self._groups: dict[Source, int] = {variable: at for at, variable in enumerate(variables)}
         self._sizes = [variable.size for variable in variables]
         self._blocks: dict[tuple[int, int], Matrix] = {}
@@ -51,7 +55,7 @@ class Equations:
         """J' diag(d) J, or A' diag(d) B + B' diag(d) A."""
         if not all(side.terms for side in sides):
             return
-        if max(self._sizes) > WIDE:
+        if max(self._sizes) > WIDE and self._team.size == 1:
             counts = [_row_counts(side) for side in sides]
             wide = counts[0] * counts[-1] > WIDE**2
             if 0 < 2 * wide.sum() < min(count.max() for count in counts):
@@ -64,6 +68,14 @@ class Equations:
                     raise Stalled(f"Newton's equations have over {MOST_UNKNOWNS:,} densely coupled unknowns")
                 block = weighted_gram(A, d, B)
                 self.put(i, j, plus(block, flipped(block)) if len(sides) == 2 and i == j else block)
+
+    def pool(self) -> None:
+        """Add up the ranks' blocks, as dense matrices."""
+        if self._team.size > 1:
+            if sum(self._sizes) > MOST_UNKNOWNS:
+                raise Stalled(f"ranks can share Newton's equations for at most {MOST_UNKNOWNS:,} unknowns")
+            pairs = list(itertools.combinations_with_replacement(range(len(self._sizes)), 2))
+            self._blocks = dict(zip(pairs, self._team.sum(*(self._dense([i], [j]) for i, j in pairs))))
 
     def _attach(self, rows: Expr) -> int:
         self._sizes.append(rows.size)
@@ -95,10 +107,10 @@ class Equations:
     def _easy_groups(self) -> list[int]:
         if sum(self._sizes) <= ALL_DENSE:
             return []
-        easy = [at for at in self._groups.values() if not is_dense(self._blocks[at, at]) and self._sizes[at] > 32]
+        easy = [at for at in self._groups.values() if not is_dense(self._blocks[at, at]) and self._sizes[at] > FEW]
         if len(easy) == 2 and is_dense(self._blocks.get((0, 1))):
             easy = [max(easy, key=self._sizes.__getitem__)]
-        many = [at for at, owner in self._equalities.items() if owner in easy and self._sizes[at] > WIDE]
+        many = [at for at, owner in self._equalities.items() if owner in easy and self._sizes[at] > FEW]
         return easy + [at for at in many if not is_dense(self._block(at, self._equalities[at]))]
 
     def factor(self) -> None:

@@ -56,7 +56,10 @@ class Path:
         self.atoms = atoms_of(reading.result, *(wall.args[0] for wall in self.walls)) + self.walls
         self.moving = [atom for atom in self.atoms if not atom.inputs.isdisjoint(self.variables)]
         self.bound = [at for at in self.free if self.domains[at].equalities.terms]
-        self._signs = {wall: np.full(1, 1.0 - 2 * wall.player) for wall in self.walls}
+        # Where ranks share the payoff's rows, each holds the sets whole, and gives its share of their terms to
+        # each sum.
+        self.team = reading.team
+        self._signs = {wall: np.full(1, (1.0 - 2 * wall.player) / self.team.size) for wall in self.walls}
         # A kink that nothing pulls on keeps a middling slope, which a curve after it would take for curvature.
         curves = (atom for atom in self.moving if isinstance(atom, Bent | Norm | LogSumExp | PowerNorm))
         self._before_curves = {source for atom in curves for source in atom.args[0].terms}
@@ -65,10 +68,24 @@ class Path:
     def evaluate(self, points: Sequence[Array]) -> Forward:
         return forward(self.atoms, dict(zip(self.reading.variables, points)))
 
+    def payoff(self, at: Forward) -> float:
+        return float(self.team.sum(self.reading.result.at(at.values)[0])[0])
+
     def _backward(self, prices: Sequence[Array], through: Callable[[Atom, Array], Sequence[Array]]) -> Values:
-        seeds = [(self.reading.result, np.ones(1)), *((self.domains[at].equalities, prices[at]) for at in self.bound)]
+        seeds = [
+            (self.reading.result, np.ones(1)),
+            *((self.domains[at].equalities, prices[at] / self.team.size) for at in self.bound),
+        ]
         seeds += [(wall.args[0], through(wall, sign)[0]) for wall, sign in self._signs.items()]
-        return backward(self.moving, seeds, self.variables, through) | self._signs
+        adjoints = backward(self.moving, seeds, self.variables, through) | self._signs
+        totals = self.team.sum(*(adjoints[v] if v in adjoints else np.zeros(v.size) for v in self.variables), 0.0)
+        return adjoints | dict(zip(self.variables, totals))
+
+    def _slack(self, cones: Mapping[Atom, Cone], weights: Values) -> list[float]:
+        """Σ slack × multiplier, and the number of such pairs."""
+        products = [(atom, np.abs(weights[atom]), *cone.products()) for atom, cone in cones.items()]
+        count = sum(count / (self.team.size if isinstance(atom, Wall) else 1) for atom, _, _, count in products)
+        return list(map(float, self.team.sum(sum(float((w * product).sum()) for _, w, product, _ in products), count)))
 
     def _weight(self, atom: Atom, w: Array, mu: float, first_mu: float) -> Any:
         if isinstance(atom, Wall):
@@ -97,7 +114,9 @@ class Path:
             for v in self.variables
         }
         swing = sum(float(np.nan_to_num(np.abs(slopes[v]), posinf=0) @ rooms[v]) for v in self.variables if v in slopes)
-        mu = (max(swing, spread) or 1.0) / max(sum(variable.size for variable in self.variables), 1)
+        mu = (max(float(self.team.sum(swing)[0]), spread) or 1.0) / max(
+            sum(variable.size for variable in self.variables), 1
+        )
         self._backward(prices, centring)
         return Iterate(tuple(points), prices, {atom: cones[atom] for atom in self.moving if atom in cones}, at, mu, mu)
 
@@ -111,9 +130,9 @@ class Path:
             atom: (cones[atom].slope,) if atom in cones else atom.slopes(*arguments[atom]) for atom in self.moving
         }
         weights = self._backward(now.prices, lambda atom, w: [atom.spread(w) * slope for slope in slopes[atom]])
-        slack, count = _slack(cones, weights)
+        slack, count = self._slack(cones, weights)
         equations = self._equations(now, slopes, weights)
-        gradient = [weights.get(variable, np.zeros(variable.size)) for variable in self.variables]
+        gradient = [weights[variable] for variable in self.variables]
         misses = [self.domains[at].equalities.at(now.at.values) for at in self.bound]
 
         def newton(mu: float, guess: Mapping[Atom, Parts]) -> tuple[list[Array], dict[Atom, Parts], float, float]:
@@ -125,7 +144,7 @@ class Path:
                 return passed
 
             total = self._backward(now.prices, pulled)
-            sides = [-total.get(variable, 0 * slope) for variable, slope in zip(self.variables, gradient)]
+            sides = [-total[variable] for variable in self.variables]
             moves = equations.solve([*sides, *(-miss for miss in misses)], refine=bool(guess))
             changes: Values = dict(zip(self.variables, moves))
             steps = {}
@@ -135,7 +154,7 @@ class Path:
                     changes[atom] = atom.total(reduce(np.add, map(np.multiply, slopes[atom], dus)))
                 if atom in cones:
                     steps[atom] = cones[atom].steps(dus[0])
-            urgency = max((cones[atom].urgency(step) for atom, step in steps.items()), default=0.0)
+            urgency = self.team.max(max((cones[atom].urgency(step) for atom, step in steps.items()), default=0.0))
             decrement = sum((1 - 2 * at) * float(side @ move) for at, side, move in zip(self.free, sides, moves))
             if not math.isfinite(urgency + decrement):
                 raise Stalled("rounding has spoiled Newton's equations")
@@ -143,7 +162,7 @@ class Path:
 
         _, guess, urgency, _ = newton(0.0, {})
         share = 1 / max(urgency, 1.0)
-        hoped = _slack({atom: cone.moved(guess[atom], share) for atom, cone in cones.items()}, weights)[0]
+        hoped = self._slack({atom: cone.moved(guess[atom], share) for atom, cone in cones.items()}, weights)[0]
         residual = sum(float(np.abs(slope) @ widths(v, now.at)) for slope, v in zip(gradient, self.variables))
         mu = max(
             slack * min(max(hoped / (slack or 1.0), 0.1), 1.0) ** 3, min(slack, max(LAG * residual, enough))
@@ -168,10 +187,10 @@ class Path:
         for at, move in zip(self.bound, moves[len(self.free) :]):
             prices[at] = prices[at] + share * move
         moved = {atom: cone.moved(steps[atom], share) for atom, cone in cones.items()}
-        return Iterate(tuple(points), tuple(prices), moved, trial, mu, now.first_mu, _slack(moved, weights)[0])
+        return Iterate(tuple(points), tuple(prices), moved, trial, mu, now.first_mu, self._slack(moved, weights)[0])
 
     def _equations(self, now: Iterate, slopes: Mapping[Atom, Sequence[Array]], weights: Values) -> Equations:
-        equations, jacobians = Equations(self.variables), Jacobians(slopes, self.variables)
+        equations, jacobians = Equations(self.variables, self.team), Jacobians(slopes, self.variables)
         for place, (at, variable) in enumerate(zip(self.free, self.variables)):
             equations.put(place, place, (1 - 2 * at) * ANCHORING * now.mu / widths(variable, now.at) ** 2)
         for atom in self.moving:
@@ -182,6 +201,7 @@ class Path:
                 now.cones[atom].bend(equations.add, jacobians.of_arguments(atom)[0], w)
             elif not isinstance(atom, Times) or all(not arg.inputs.isdisjoint(self.variables) for arg in atom.args):
                 atom.bend(equations.add, jacobians.of_arguments(atom), us, w)
+        equations.pool()
         for at in self.bound:
             equations.constrain(self.domains[at].equalities, self.domains[at].independent)
         equations.factor()
@@ -195,18 +215,13 @@ class Path:
                 (u,), (v,) = old.arguments[atom], new.arguments[atom]
                 miss = (atom.slopes(v)[0] - slopes[atom][0] - atom.turn(u, v - u)) * (v - u)
                 total += float(np.abs(weights[atom]) @ atom.total(np.abs(np.where(u == v, 0.0, miss))))
-        return total
+        return float(self.team.sum(total)[0])
 
 
 def widths(variable: Input, at: Forward) -> Array:
     """An unbounded coordinate is taken to be as wide as it is large."""
     width = variable.range[1] - variable.range[0]
     return width if np.isfinite(width).all() else np.where(np.isfinite(width), width, 1 + np.abs(at.values[variable]))
-
-
-def _slack(cones: Mapping[Atom, Cone], weights: Values) -> tuple[float, int]:
-    products = [(np.abs(weights[atom]), *cone.products()) for atom, cone in cones.items()]
-    return sum(float((w * product).sum()) for w, product, _ in products), sum(count for _, _, count in products)
 
 
 def _reach(atom: Atom) -> Array:

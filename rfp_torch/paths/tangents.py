@@ -26,8 +26,8 @@ def least_cost(path: Path, now: Iterate, at: Forward, index: int) -> tuple[float
     """A lower bound on a convex cost against the other's point in `at`, and the part of it that allows for rounding."""
     variable, domain, sign = path.reading.variables[index], path.domains[index], 1.0 - 2 * index
     walls = [wall for wall in path.walls if wall.player == index and not wall.implied]
-    seeds = [(path.reading.result, np.full(1, sign)), *((wall.args[0], now.cones[wall].slope) for wall in walls)]
-    seeds.append((domain.equalities, sign * now.prices[index]))
+    priced = [*((wall.args[0], now.cones[wall].slope) for wall in walls), (domain.equalities, sign * now.prices[index])]
+    seeds = [(path.reading.result, np.full(1, sign)), *((rows, w / path.team.size) for rows, w in priced)]
     drops, faults, sizes = [0.0], [0.0], [_size(expression, w, at) for expression, w in seeds]
 
     def through(atom: Atom, w: Array) -> list[Array]:
@@ -44,21 +44,22 @@ def least_cost(path: Path, now: Iterate, at: Forward, index: int) -> tuple[float
         return passed
 
     slope = backward(path.moving, seeds, [variable], through).get(variable, np.zeros(variable.size))
+    height = sum(float(w @ expression.at(at.values)) for expression, w in seeds) - sum(drops)
+    slope, height, size, fault = path.team.sum(slope, height, sum(sizes), sum(faults))
     (low, high), own = variable.range, at.values[variable]
     if not np.isfinite(high - low).all():
-        blur = LEVEL * _slope_sizes(path, now, at, seeds, variable)
+        blur = LEVEL * path.team.sum(_slope_sizes(path, now, at, seeds, variable))[0]
         # Toward an end that is not there, a slope must rise, or be zero to its own rounding.
         near = widths(variable, at)
         low, high = (
             np.where(np.isinf(low) & (slope <= blur), own - near, low),
             np.where(np.isinf(high) & (slope >= -blur), own + near, high),
         )
-    height = sum(float(w @ expression.at(at.values)) for expression, w in seeds) - sum(drops)
     # To first order, the opponent gains its price on whatever it misses of its own equalities.
     stolen = abs(float(now.prices[1 - index] @ path.domains[1 - index].equalities.at(at.values)))
-    rounding = ROUNDINGS * ROUNDOFF * (sum(sizes) + float(np.abs(slope) @ (high - low))) + sum(faults) + stolen
+    rounding = ROUNDINGS * ROUNDOFF * (size + float(np.abs(slope) @ (high - low))) + fault + stolen
     bound = height + float(np.minimum(slope * (low - own), slope * (high - own)).sum()) - rounding
-    return (bound, rounding) if math.isfinite(bound) else (-math.inf, 0.0)
+    return (float(bound), float(rounding)) if math.isfinite(bound) else (-math.inf, 0.0)
 
 
 def _slope_sizes(path: Path, now: Iterate, at: Forward, seeds: Sequence[tuple[Expr, Array]], variable: Input) -> Array:

@@ -213,6 +213,7 @@ def _priced(heights: Array, slopes: Array, rows: Sequence[tuple[Array, Array, bo
             sizes = np.take_along_axis(np.abs(row), order, 1)
             falling = (level + sizes.sum(1))[:, None] - 2 * sizes.cumsum(1) <= 0
             step = np.where(falling.any(1), breaks[places, order[places, falling.argmax(1)]], breaks.max(1))
+            step = np.where(level + sizes.sum(1) <= 0, -prices[at], step)  # the row holds on the whole box
             step = np.nan_to_num(step if equal else np.maximum(step, -prices[at]), posinf=0, neginf=0)
             slip = SLIP * np.abs(step) * (np.abs(level) + sizes.sum(1))
             heights, slopes, prices[at] = heights + step * level - slip, slopes + step[:, None] * row, prices[at] + step

@@ -12,7 +12,7 @@ from samplers.geometry.convex_set import along_hull, reach, scatter, widths_of
 from samplers.kernels.hmc import HMC
 
 from ..games.players import Cost
-from .attack import attack, can_attack, kicked
+from .attack import attack, can_attack, kicked, sortie
 from .descent import descend, inward, slides
 from .jumps import around_jumps, exact_points
 
@@ -68,10 +68,10 @@ def search(cost: Cost, known: Tensor, effort: Effort, enough: float = -math.inf)
 def _attacked(cost: Cost, known: Tensor, effort: Effort, enough: float) -> Minima:
     count = min(effort.chains, ATTACKS)
     minima = distinct(cost, *attack(cost, known, 2 * effort.steps, 0.1))
-    for _ in range((1 + effort.thorough * min(max(effort.chains // 64, 1), 16)) * bool(count)):
+    for _ in range((1 + effort.thorough * max(effort.chains // 32, 1)) * bool(count)):
         if minima[1][0] < enough:
             break
-        minima = joined(cost, minima, attack(cost, kicked(cost, minima[0][0], count), ATTACK_STEPS))
+        minima = joined(cost, minima, sortie(cost, minima[0][0], 32 * count))
     return joined(cost, minima, attack(cost, minima[0][:1], ATTACK_STEPS, 0.05))
 
 

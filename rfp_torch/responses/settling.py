@@ -9,12 +9,13 @@ from samplers.core.tensors import uniform
 from samplers.geometry.convex_set import along_hull, metric_of, scatter, widths_of
 
 from ..games.players import Cost
-from .attack import attack, can_attack, kicked
+from .attack import can_attack, sortie
 from .descent import descend, inward, slides
 from .search import ATTACK_STEPS, LEAST_ATTACKED, Minima, distances, distinct, joined
 
 FIRST_MOVE, TOGETHER = 0.6, 0.03  # as shares of the set's half-width
-STARTS, OPTIMISM = 8, 4.0  # for each dimension, in a fresh search; and how much a start there may hope to gain
+SORTIES = 12  # in a row that gain nothing, in many dimensions
+STARTS, OPTIMISM = 12, 4.0  # for each dimension, in a fresh search; and how much a start there may hope to gain
 
 
 def settle(
@@ -76,9 +77,11 @@ def frugal_search(cost: Cost, known: Tensor, evaluations: float) -> Minima:
     if not space.dimension:
         return minima
     if space.dimension >= LEAST_ATTACKED and can_attack(cost):
-        for _ in range(int(min(max(room // ATTACK_STEPS, 1), 3))):
-            starts = kicked(cost, minima[0][0], 1)
-            minima = joined(cost, minima, attack(cost, starts, int(min(ATTACK_STEPS, max(room, 2)))))
+        for _ in range(int(min(max(room // ATTACK_STEPS, 1), SORTIES))):
+            level = minima[1][0]
+            minima = joined(cost, minima, sortie(cost, minima[0][0], int(min(ATTACK_STEPS, room))))
+            if minima[1][0] < level - cost.problem.eps:
+                break
         return minima
     count = int(max(min(STARTS * space.dimension + 2, room / (4 if slides(cost) else 36 * space.dimension)), 1))
     fresh = far_starts(cost, count, minima[0])

@@ -14,6 +14,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     RADIUS_LIMIT = "radius_limit"
     UNBOUNDED = "unbounded"
+    FAILED = "failed"
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -26,6 +27,7 @@ REMEDIES = {
     Status.NOT_CONVEX_CONCAVE: "use method='mixed'",
     Status.INTERRUPTED: "pass this solution as warm_start to go on",
     Status.RADIUS_LIMIT: "the bounds cover only a radius; give bounded sets, or a payoff that is read to be convex",
+    Status.FAILED: "mend this game's row of the data; the note says what is wrong",
     Status.UNBOUNDED: "a constraint cannot be met, or the objective has no minimum; check the signs, or add a bound",
 }
 

@@ -47,7 +47,8 @@ def conclude(problem: Problem, plan: list[Method], run: Run, status: Status) -> 
         with suppress(OutOfTime, KeyboardInterrupt):
             answer = answer_of(problem, method, method.finish(problem, run.state, Step(best.x, best.y)))
             best = answer if answer.bounds.gap <= best.bounds.gap else best
-        return run, status, at_best_seen(problem, best)
+            status = Status.CONVERGED if best.bounds.gap <= problem.eps and confirmed(problem, best) else status
+        return run, status, best
     convex, passed = method.assumes_convexity and not run.violation, False
     try:
         for step in _last_looks(problem, method, run, best, convex):

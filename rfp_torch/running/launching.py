@@ -143,7 +143,7 @@ def _cramped(radius: float, space: ConvexSet, strategy: Strategy) -> bool:
 def _annotated(problem: Problem, solution: Solution) -> Solution:
     """With what only a plot or a note needs, as far as the budgets allow."""
     with suppress(OutOfTime), problem.until(problem.last_moment):
-        if isinstance(problem.game.payoff, ExpectedPayoff):
+        if isinstance(problem.game.payoff, ExpectedPayoff) and on_points(problem.game) is problem.game.payoff:
             solution = replace(solution, notes=(*solution.notes, scope_note(problem.game.payoff, solution)))
         if not (problem.distributed or problem.frugal or problem.endless or problem.max_evaluations < math.inf):
             solution = replace(solution, _landscape=landscape(problem))

@@ -111,8 +111,19 @@ class Batched:
         """The share of the way to an interior point that takes a point off the boundary, or off a kink."""
         return min(16 * self.roundoff, MOST_NUDGE)
 
+    @contextmanager
+    def as_traced(self) -> Iterator[Tensor | None]:
+        """Within this, `single` and `attempt_alone` are what a graph stands for.
+
+        Gives its values at the probe, if known.
+        """
+        yield self.probed[1]
+
     def attempt(self, *args: Tensor) -> Tensor:
         """The values on the boundary itself, where a function may be undefined: NaN where it is."""
+        return self.attempt_alone(*args)
+
+    def attempt_alone(self, *args: Tensor) -> Tensor:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -122,7 +133,7 @@ class Batched:
             count = max(map(len, args))
             if count == 1:
                 return args[0].new_full((1,), torch.nan)
-            return torch.cat([self.attempt(*rows_of(args, at, at + 1)) for at in range(count)])
+            return torch.cat([self.attempt_alone(*rows_of(args, at, at + 1)) for at in range(count)])
 
     def lose_gradients(self, reason: str) -> None:
         if self._lost:
@@ -151,7 +162,7 @@ class Batched:
 
     def _chunk(self, args: Sequence[Tensor], wrt: Sequence[int], count: int) -> list[Tensor]:
         if self._call.batching not in ("broadcast", "batch"):  # a loop and vmap cannot mix rows
-            return differentiated(self._call, args, wrt)
+            return differentiated(self._call if count > 1 else self.single, args, wrt)
         try:
             results = differentiated(self._call, args, wrt)
         except Exception:  # if one row fails too, the fault is not the batch's

@@ -74,6 +74,11 @@ class Convention:
             raise PayoffError("it returned a complex number, and must return a real one")
         return result
 
+    def applied(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
+        """Another function, in the precision that suits this one."""
+        dtype = torch.float32 if "float32" in self.arrays else args[0].dtype
+        return replace(self, function=function)._apply(*(arg.to(dtype) for arg in args)).to(args[0])
+
     def watched(self, args: Sequence[Tensor]) -> Watch:
         """What the function does with the first row."""
         shaped = [arg[:1].to(self.device, copy=True).reshape(shape) for arg, shape in zip(args, self.shapes)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import importlib
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -54,6 +55,10 @@ class ConvexSet:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape})"
+
+    def __and__(self, other: ConvexSet) -> ConvexSet:
+        # By name, since that set is built on this class.
+        return importlib.import_module("samplers").Intersection(self, other)
 
     def inside(self, points: Tensor) -> Tensor:
         """K booleans, for K points of the affine hull."""
@@ -235,6 +240,11 @@ class ConvexSet:
         """What turns a point into the thing that the payoff takes, if that is not the point itself."""
         return None
 
+    def _worst(self, losses: Tensor) -> Tensor:
+        """The most of point · losses, for … × size, tied to the losses alone."""
+        slopes = -losses.detach().reshape(-1, self.size).to(self.center)
+        return (self.minimize_linear(slopes).to(losses).reshape(losses.shape) * losses).sum(-1)
+
     def _ways(self, count: int, generator: Generator) -> Tensor:
         """Random directions within the affine hull, about as long as the set is wide."""
         return normal(self.center, generator, count, self.dimension) @ self.basis
@@ -371,6 +381,10 @@ def endless(space: ConvexSet) -> Tensor | None:
 def within_radius(space: ConvexSet, radius: float) -> ConvexSet:
     """The set, with its unbounded coordinates cut off there."""
     return space if space._endless is None else space._within_radius(radius)
+
+
+def worst_of(space: ConvexSet, losses: Tensor) -> Tensor:
+    return space._worst(losses)
 
 
 def dresser_of(space: ConvexSet) -> Callable[[Any], Any] | None:

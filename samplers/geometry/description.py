@@ -30,8 +30,8 @@ Walls = Callable[[Expr], list[Expr]]
 class Description:
     """All on flat points z. The box holds the set, and `floors` and `ceilings` say which of its sides are faces.
 
-    `walls(z)` ≤ 0, and each function of `constraints` is ≤ 0 on its own coordinates. `span` gives the range of a dense
-    matrix's rows over the set, and `twins` the first coordinate that each one always equals.
+    `walls` ≤ 0 on each row of a batch, and each function of `constraints` is ≤ 0 on its own coordinates. `span`
+    gives the range of a dense matrix's rows over the set, and `twins` the first coordinate that each one always equals.
     """
 
     lower: Array
@@ -47,7 +47,7 @@ class Description:
     @classmethod
     def of_system(cls, system: LinearSystem, floors: Any = True, ceilings: Any = True) -> Description:
         def walls(z: Expr) -> list[Expr]:
-            return [z.mapped(tidy(system.A_ub)) - system.b_ub] if len(system.b_ub) else []
+            return [z.each(tidy(system.A_ub)) - system.b_ub] if len(system.b_ub) else []
 
         equalities = (system.A_eq, system.b_eq) if len(system.b_eq) else None
         return cls(system.lower, system.upper, floors, ceilings, equalities, walls)
@@ -74,10 +74,42 @@ class Description:
             joined("floors"),
             joined("ceilings"),
             (sparse.csr_array(sparse.block_diag(rows)), np.concatenate(limits)),
-            lambda z: [wall for part, ids in zip(parts, own) for wall in part.walls(z.take(ids))],
+            lambda z: [wall for part, ids in zip(parts, own) for wall in part.walls(z[:, ids])],
             tuple((g, ids[places]) for part, ids in zip(parts, own) for g, places in part.constraints),
             span,
             np.concatenate([ids if part.twins is None else ids[part.twins] for part, ids in zip(parts, own)]),
+        )
+
+    def copies(self, count: int) -> Description:
+        """Of the product of so many copies."""
+        (E, e), own = self.rows, np.arange(count * len(self.lower)).reshape(count, -1)
+        lower, upper, floors, ceilings = (
+            np.broadcast_to(part, own.shape).flatten() for part in (self.lower, self.upper, self.floors, self.ceilings)
+        )
+        return Description(
+            lower,
+            upper,
+            floors,
+            ceilings,
+            (sparse.kron(sparse.eye_array(count), E, format="csr"), np.tile(e, count)),
+            lambda z: self.walls(z.reshape(-1, len(self.lower))),
+            tuple((g, ids[places]) for g, places in self.constraints for ids in own),
+            twins=None if self.twins is None else own[:, self.twins].ravel(),
+        )
+
+    def __and__(self, other: Description) -> Description:
+        lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
+        rows, limits = zip(self.rows, other.rows)
+        return Description(
+            lower,
+            upper,
+            (self.floors & (self.lower == lower)) | (other.floors & (other.lower == lower)),
+            (self.ceilings & (self.upper == upper)) | (other.ceilings & (other.upper == upper)),
+            (sparse.vstack(rows, format="csr"), np.concatenate(limits)),
+            lambda z: self.walls(z) + other.walls(z),
+            self.constraints + other.constraints,
+            self.span or other.span,
+            other.twins if self.twins is None else self.twins,
         )
 
     @property
@@ -104,8 +136,9 @@ class Domain:
         )
         E, e = description.rows
         self.equalities = self.point.mapped(tidy(E)) - e if len(e) else as_expr(e)
-        self.independent = self.equalities.size * self.variable.size <= MOST_FACTORED
-        if self.equalities.terms and self.equalities.size > 1 and self.independent:
+        apart = np.bincount(E.indices).max(initial=0) <= 1 and description.twins is None  # no two share a coordinate
+        self.independent = apart or self.equalities.size * self.variable.size <= MOST_FACTORED
+        if self.equalities.terms and self.equalities.size > 1 and self.independent and not apart:
             rows = as_dense(self.equalities.terms[self.variable]) * (upper - lower)[free]
             R, order = qr(rows.T / np.linalg.norm(rows, axis=1).clip(1e-300), mode="r", pivoting=True)
             self.equalities = self.equalities.take(order[: int((np.abs(R.diagonal()) > 1e-12).sum())])
@@ -116,7 +149,7 @@ class Domain:
             self.fault = f"its constraint uses {reason}"
 
     def _walls(self, description: Description, examples: Tensor) -> list[Expr]:
-        walls = [wall.reshape(-1) for wall in description.walls(self.point)]
+        walls = [wall.reshape(-1) for wall in description.walls(self.point.reshape(1, -1))]
         for g, ids in description.constraints:
             found = read_function(
                 g, [examples[:, ids]], [self.point.take(ids)], {self.variable: self.coordinates(examples)}

@@ -92,7 +92,7 @@ def _bent(atom: Bent, *ranges: Range) -> Band:
         dip = np.where(least >= 0, np.fmax(dip, 2 * strays[1]), dip)
         peak = np.where(most <= 0, np.fmin(peak, 2 * strays[1]), peak)
     size = np.abs(first) + np.abs(last) + np.abs(slope) * np.maximum(-low, high) + curve.wavy
-    slip, base = SLIP * size + math.exp(-atom.threshold), first - slope * low
+    slip, base = SLIP * size + math.exp(-atom.threshold) + 1e-300, first - slope * low
     below, above = base + dip - slip, base + peak + slip
     if np.all(above - below < np.abs(last - first) + 0.05 * curve.wavy):
         return Band((slope,), below, above)

@@ -53,6 +53,11 @@ def allowing(entries: float) -> Iterator[None]:
         _ALLOWANCE.reset(token)
 
 
+def credit(entries: float) -> None:
+    """The function's own tensors are there already, so a few maps of their size cost nothing new."""
+    _ALLOWANCE.set(_ALLOWANCE.get() + 4 * entries)
+
+
 def charge(entries: float) -> None:
     if entries > 0:
         _ALLOWANCE.set(_ALLOWANCE.get() - entries)
@@ -154,6 +159,17 @@ class Expr:
         charge(sum(composed_entries(A, M) - max(given, entries_of(M).size) for M in self.terms.values()))
         const = apply(A, self.const.ravel())
         return _pruned({source: compose(A, M) for source, M in self.terms.items()}, const.reshape(shape or -1))
+
+    def each(self, A: Matrix) -> Expr:
+        """The map, on every row of a matrix."""
+        count = self.shape[0]
+        if count > 1:
+            A = (
+                np.tile(A, count)
+                if A.ndim == 1
+                else tidy(sparse.kron(sparse.eye_array(count), as_csr(A), format="csr"))
+            )
+        return self.mapped(A, count, shape_of(A)[0] // count)
 
     def rows(self, dims: Any = None) -> tuple[Array, tuple[int, ...]]:
         """The ids with `dims` (or all) gathered into the last axis, and the shape with those dimensions as 1."""

@@ -68,7 +68,7 @@ def read_function(
             raise
         except Exception as error:  # it ran before, so watching it is what failed
             raise Unreadable(f"code that cannot be traced ({type(error).__name__})") from error
-    if not agrees(function, found, given, function(*examples) if values is None else values):
+    if not agrees(function, found, given, function.single(examples) if values is None else values):
         raise Unreadable("something hidden from the trace: its graph gives other values at other points")
     return found
 

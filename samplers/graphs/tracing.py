@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..core.clock import tick
 from ..core.tensors import Array
 from ..functions.watching import tensors_in
-from .expressions import Expr, Unreadable, as_expr, concatenated
+from .expressions import Expr, Unreadable, as_expr, concatenated, credit
 from .linear_rules import Call, listed
 from .operators import OPERATORS
 
@@ -124,6 +124,7 @@ class _Tracer(TorchDispatchMode):
             entries = value.detach().cpu().to_sparse_coo().coalesce()
             return sparse.csr_array((entries.values().double().numpy(), tuple(entries.indices().numpy())), value.shape)
         if _key(value) not in self._held:
+            credit(0 if isinstance(value, nn.Parameter) else min(value.numel(), value.untyped_storage().nbytes()))
             return value.detach().to("cpu", torch.float64, copy=True).numpy()  # the function may change it later
         first, whole = self._held[_key(value)]
         if isinstance(whole, str) or first.dtype != value.dtype:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.convex_set import ConvexSet
+from ..sets.ball import Ball
 from ..sets.box import Box
-from ..sets.ellipsoid import Ball
 from ..sets.polytope import Polytope
 from ..sets.simplex import Simplex
 

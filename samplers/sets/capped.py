@@ -35,6 +35,8 @@ class CappedSimplex(ConvexSet):
             )
         self._single = self._cap * n <= 1 + rounding
         self._cap, self.facets = (1 / n, 0) if self._single else (self._cap, 2 * n)
+        self._count = min(math.ceil(1 / self._cap - 1e-9), n)  # of weights that a vertex uses
+        self._even = abs(self._count * self._cap - 1) < 1e-14
         floor = self._cap if self._single else 0.0
         self.extent = (torch.full_like(self.center, floor), torch.full_like(self.center, self._cap))
 
@@ -65,7 +67,7 @@ class CappedSimplex(ConvexSet):
         return chord_of_slacks(self._slack(points), torch.cat([-directions, directions], -1))
 
     def minimize_linear(self, slopes: Tensor) -> Tensor:
-        count = min(math.ceil(1 / self._cap - 1e-9), self.size)
+        count = self._count
         chosen = slopes.topk(count, largest=False, sorted=False)
         weights = torch.full_like(chosen.values, self._cap)
         weights.scatter_(-1, chosen.values.argmax(-1, keepdim=True), 1 - (count - 1) * self._cap)
@@ -82,6 +84,12 @@ class CappedSimplex(ConvexSet):
     def faces(self) -> tuple[Tensor, Tensor]:
         eye = identity(self.center, check_dense(self))
         return torch.cat([-eye, eye]), self._slack(torch.zeros_like(self.center))
+
+    def _worst(self, losses: Tensor) -> Tensor:
+        top = losses.topk(self._count, sorted=False).values
+        if self._even:
+            return top.mean(-1)
+        return top.mean(-1).lerp(top.min(-1).values, 1 - self._count * self._cap)
 
     def _described(self) -> Description:
         return replace(Description.of_system(self.inequalities()), span=lambda M: (M.min(1), M.max(1)))

@@ -1,16 +1,14 @@
-"""Ellipsoids, and balls as their round case."""
+"""Ellipsoids."""
 
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from ..core.errors import EmptySetError, UnboundedSetError
 from ..core.gradients import motion, refusing_gradient
-from ..core.tensors import Array, as_tensor, identity, needing_grad, normal, precision_of, uniform
-from ..geometry.convex_set import ConvexSet, check_dense, offset_share, squash
+from ..core.tensors import Array, as_tensor, needing_grad, normal, precision_of, uniform
+from ..geometry.convex_set import ConvexSet, squash
 from ..geometry.description import Description
 from ..graphs.algebra import power
 from ..graphs.expressions import Expr, Range
@@ -99,7 +97,7 @@ class Ellipsoid(ConvexSet):
             equalities = normals.cpu().numpy(), normals.cpu().numpy() @ center
 
         def walls(z: Expr) -> list[Expr]:
-            return [power((z - center).mapped(self._unit_map()), 2).sum() - 1] if self.dimension else []
+            return [power((z - center).each(self._unit_map()), 2).sum(-1) - 1] if self.dimension else []
 
         def span(M: Array) -> Range:
             length = self._grown(torch.from_numpy(M).to(self.center), back=True).norm(dim=-1).cpu().numpy()
@@ -114,59 +112,3 @@ class Ellipsoid(ConvexSet):
             return refusing_gradient(moved, needing_grad(covariance), f"the flat {self!r}")
         held, change = (self.basis.T @ self.basis).to(points), motion(covariance, points)
         return moved + torch.linalg.solve(held, (points - self.center.to(points)).T).T @ (change + change.T) / 4
-
-
-class Ball(Ellipsoid):
-    """{z : ‖z − center‖ ≤ radius}, in the Euclidean norm over all of the centre's coordinates."""
-
-    def __init__(self, center: Any, radius: float) -> None:
-        ConvexSet.__init__(self, as_tensor("center", center))
-        length = as_tensor("radius", radius, finite=False)
-        if length.numel() != 1:
-            raise ValueError("radius must be one number; for a different one on each axis, use Ellipsoid")
-        self._radius, self._sources = float(length), (center, radius)
-        if self._radius < 0:
-            raise EmptySetError(f"the ball is empty: its radius is {self._radius}; give one of 0 or more")
-        if self._radius == torch.inf:
-            raise UnboundedSetError("the ball is unbounded; give a finite radius")
-        self.extent = (self.center - self._radius, self.center + self._radius)
-
-    @cached_property
-    def basis(self) -> Tensor:
-        return identity(self.center, check_dense(self)) * self._radius if self._radius else self.center[None][:0]
-
-    @property
-    def dimension(self) -> int:
-        return self.size if self._radius else 0
-
-    def _shrunk(self, offsets: Tensor, back: bool = False) -> Tensor:
-        return offsets / self._radius if self._radius else super()._shrunk(offsets, back)
-
-    def _grown(self, units: Tensor, back: bool = False) -> Tensor:
-        return units * self._radius if self._radius else super()._grown(units, back)
-
-    def _unit_map(self) -> Matrix:
-        return np.full(self.size, 1 / self._radius)
-
-    @property
-    def _widths(self) -> Tensor:
-        return torch.full_like(self.center, self._radius or 1.0)
-
-    def _along_hull(self, ways: Tensor) -> Tensor:
-        return ways * bool(self._radius)
-
-    def _near(self, points: Tensor, tolerance: float) -> Tensor:
-        allowed = tolerance * (self._radius + offset_share(tolerance) * self.center.norm())
-        return (points - self.center).norm(dim=-1) <= self._radius + allowed
-
-    def project(self, points: Tensor) -> Tensor:
-        offsets = points - self.center
-        length = offsets.norm(dim=-1, keepdim=True)
-        return self.center + offsets * torch.where(length > self._radius, self._radius / length, 1.0)
-
-    def _following(self, points: Tensor) -> Tensor:
-        center, radius = self._sources
-        moved = points + motion(center, points).expand(self.shape).reshape(-1)
-        if not self._radius:
-            return refusing_gradient(moved, needing_grad(radius), "a ball of radius 0")
-        return moved + (points - self.center.to(points)) / self._radius * motion(radius, points).reshape(())

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..core.tensors import as_tensor
 from ..functions.conventions import unwrapped_module
 from ..geometry.convex_set import ConvexSet
-from .ellipsoid import Ball
+from .ball import Ball
 from .unbounded import Reals
 
 
@@ -27,7 +27,7 @@ class Parameters(ConvexSet):
     """
 
     def __new__(cls, module: Any = None, radius: float | None = None) -> Parameters:
-        return super().__new__(cls if cls is not Parameters else _Free if radius is None else _Near)
+        return object.__new__(cls if cls is not Parameters else _Free if radius is None else _Near)
 
     def __init__(self, module: nn.Module, radius: float | None = None) -> None:
         module = unwrapped_module(module)

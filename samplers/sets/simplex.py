@@ -84,6 +84,9 @@ class Simplex(ConvexSet):
         weights = -torch.log1p(-uniform(self.center, generator, count, self.size))
         return weights / weights.sum(-1, keepdim=True)
 
+    def _worst(self, losses: Tensor) -> Tensor:
+        return losses.max(-1).values
+
     def _described(self) -> Description:
         ones = np.ones(self.size)
         lower = ones * (self.size == 1)

@@ -58,7 +58,7 @@ class Spectraplex(ConvexSet):
             low,
             high,
             equalities=(trace, np.ones(1)),
-            walls=lambda z: [TopEigenvalue(-z).whole()] if self._n > 1 else [],
+            walls=lambda z: [TopEigenvalue(-z[at]).whole() for at in range(z.shape[0])] if self._n > 1 else [],
             twins=np.minimum(ids, ids.T).ravel(),
         )
 

@@ -5,26 +5,29 @@ augmented Lagrangian, which L-BFGS descends. Otherwise, and where that sticks, A
 climbs.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from samplers.core.errors import PayoffError
 from samplers.core.tensors import Array
 from samplers.geometry.convex_set import dresser_of, scatter, widths_of
 
-from ...certificates.empirical import audit_effort
 from ...games.problem import Problem
 from ...responses.settling import settle
 from ..base import Method, Step, Warm
 from .bundle import Design, followed
-from .method import offered, searched
+from .method import audit_of, offered, searched
 
-STEPS, ASCENTS = 100, 3  # in a round; and of y, for each step of x
-SMOOTHING = 0.3  # a reply moves across its set for a difference of this share in the slopes
-FIRST_RATE, RATE_DECAY = 0.01, 0.5
+STEPS, ASCENTS = (
+    100,
+    3,
+)  # in a first round, and more later, since L-BFGS starts afresh in each; and of y, for each step of x
+SMOOTHING = 2.0  # times their mean: a difference in the slopes that moves a reply by its own size
+FIRST_RATE, RATE_DECAY = 0.08, 0.5
+FIRST_ROUNDS = 3  # of Adam, whose long steps find a better valley
 PATIENCE = 6  # rounds that must gain eps between them
 
 
@@ -36,7 +39,7 @@ class LocalState:
     cases: Tensor
     linear: bool
     worsts: tuple[float, ...] = ()  # the best so far, in each round
-    rate: float = FIRST_RATE
+    rate: float = 0.0
     stuck: bool = True  # whether Adam has the next round
 
 
@@ -65,10 +68,14 @@ class Local(Method):
         slopes = problem.evaluate(x[None], cases, [1])[1][0]
         linear = bool((slopes - slopes[0]).abs().max() <= 100 * problem.function.roundoff * slopes.abs().max())
         reply = warm.means[1] if warm else Y.center
-        return LocalState(x, reply, x, cases, linear and Y.can("project") and Y.can("minimize_linear"))
+        return LocalState(x, reply, x, cases, linear and Y.can("project") and Y.can("minimize_linear"), rate=FIRST_RATE)
 
     def step(self, problem: Problem, state: LocalState) -> tuple[LocalState, Step]:
-        steps = int(max(min(STEPS, problem.remaining / (4 if state.linear else 4 * ASCENTS)), 2))
+        steps = int(
+            max(
+                min(STEPS * (1 + len(state.worsts) // 2), problem.remaining / (1.5 if state.linear else 4 * ASCENTS)), 2
+            )
+        )
         with problem.unremembered():
             x, reply = (_adam if state.stuck or not state.linear else _quasi_newton)(problem, state, steps)
         cases = torch.cat([reply[None], state.cases])
@@ -78,13 +85,13 @@ class Local(Method):
         worsts = (*state.worsts, best.worst)[-PATIENCE - 1 :]
         settled = len(worsts) > PATIENCE and worsts[0] - worsts[-1] < problem.eps / 2
         if settled and not state.linear:
-            audited = searched(problem, best, audit_effort(problem))
+            audited = searched(problem, best, audit_of(problem))
             settled, best = audited.worst <= best.worst + problem.eps / 4, audited
             worsts = worsts if settled else (best.worst,)
         # No bound is known, so the lower one is what the last rounds gained, taken once more.
         least = best.worst - (worsts[0] - worsts[-1] if len(worsts) > 1 else abs(gain)) - problem.eps / 4
         rate = state.rate * (RATE_DECAY if gain <= 0 and (state.stuck or not state.linear) else 1.0)
-        stuck = not state.stuck and gain < problem.eps
+        stuck = len(worsts) < FIRST_ROUNDS or (not state.stuck and gain < problem.eps)
         state = LocalState(x, reply, best.x, best.cases[:8], state.linear, worsts, rate, stuck)
         return state, offered(problem, best, least, settled)
 
@@ -109,15 +116,15 @@ class _Smoothed:
         self._tau = max(SMOOTHING * float(slopes.abs().mean() / reach), problem.eps / float(reach) ** 2)
 
     def __call__(self, x: Tensor) -> tuple[float, Tensor, Tensor]:
-        reply = self.anchor[None]
-        if self._space.dimension:
-            reply = self._space.project(reply + self._problem.evaluate(x[None], reply, [1])[1][0] / self._tau)
-        value, (slope,) = self._problem.evaluate(x[None], reply, [0])
+        reply, value, slope = self._problem.against_reply(x[None], self.anchor[None], self._reply)
         return (
             float(value - self._tau / 2 * (reply - self.anchor).square().sum()),
             slope[0].nan_to_num(0, 0, 0),
             reply[0],
         )
+
+    def _reply(self, slopes: Tensor) -> Tensor:
+        return self._space.project(self.anchor + slopes / self._tau)
 
 
 def _quasi_newton(problem: Problem, state: LocalState, steps: int) -> tuple[Tensor, Tensor]:
@@ -126,11 +133,11 @@ def _quasi_newton(problem: Problem, state: LocalState, steps: int) -> tuple[Tens
     def objective(array: Array) -> tuple[float, Array]:
         """Outside the set, that of the nearest point, plus the squared distance."""
         free = torch.from_numpy(array).to(state.x)[None]
-        try:
-            value, slope, _ = smoothed(space.project(free)[0])
-        except PayoffError:  # a trial step overflowed
+        inside = space.inside(free)
+        value, slope, _ = smoothed(free[0] if inside else space.project(free)[0])
+        if not math.isfinite(value):  # a trial step overflowed
             return 1e100, 0 * array
-        if not space.inside(free):
+        if not inside:
             with torch.enable_grad():
                 nearest = space.project(free.requires_grad_())
                 penalty = (free - nearest).square().sum()

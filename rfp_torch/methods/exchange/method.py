@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from samplers.densities.convexity import MARGIN
 from samplers.geometry.convex_set import scatter
 
-from ...certificates.empirical import audit_effort, found_response, unsettled
+from ...certificates.empirical import audit_effort, unsettled
 from ...games.players import Cost, WorstCost
 from ...games.problem import Problem
 from ...responses.descent import slides
@@ -70,7 +71,7 @@ class Exchange(Method):
         model = WorstCost(player, torch.cat([best.cases[: most // 2], cases[:most]]).unique(dim=0))
         points, values = _minima(model, torch.cat([best.x[None], state.hints]), LIGHT)
         if values[0] >= best.worst - eps / 2:
-            points, values = _minima(model, points[:4], audit_effort(problem))
+            points, values = _minima(model, points[:4], audit_of(problem))
         least, rivals = float(values[0]), []
         for point in distinct(model, points, values, APART / 2)[0][: CANDIDATES if least < best.worst - eps / 2 else 0]:
             rivals.append(followed(problem, point, cases))
@@ -83,7 +84,7 @@ class Exchange(Method):
         barren = state.barren + 1 if stationary and best.worst > before - eps / 4 else 0
         settled = least >= best.worst - eps / 2 or (barren >= BARREN and not problem.verify)
         if settled:
-            audited = searched(problem, best, audit_effort(problem))
+            audited = searched(problem, best, audit_of(problem))
             least, settled = max(least, best.worst - eps / 2), audited.worst <= best.worst + eps / 4
             best, barren, cases = audited, barren * settled, _joined(problem, audited, cases)
         return ExchangeState(best.x, cases, points[:1], barren), offered(problem, best, least, settled)
@@ -93,6 +94,11 @@ class Exchange(Method):
 
     def finish(self, problem: Problem, state: ExchangeState, last: Step) -> Step:
         return last
+
+
+def audit_of(problem: Problem) -> Effort:
+    """Smaller than for a mixture, since every round has searched at much the same x."""
+    return audit_effort(problem, 24 + min(problem.dimension, 96) // 2)
 
 
 def _minima(cost: Cost, known: Tensor, effort: Effort) -> Minima:
@@ -123,7 +129,9 @@ def offered(problem: Problem, design: Design, least: float, settled: bool) -> St
     cases = cases[values <= values[0] + problem.eps][:MOST_SHOWN]
     responses = [
         Response(design.x, design.worst, min(least, design.worst), Certificate.EMPIRICAL),
-        found_response((cases[:1], values[:1])),
+        Response(
+            cases[0], -design.worst, -design.worst - MARGIN * problem.function.error(values), Certificate.EMPIRICAL
+        ),
     ]
     y = Strategy(cases, cases.new_full((len(cases),), 1 / len(cases)))
     return Step(

@@ -1,0 +1,94 @@
+"""Many sets of one size as one set, at the cost of a few tensor operations."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Generator, Tensor
+
+from ..geometry.convex_set import (
+    ConvexSet,
+    admits,
+    along_hull,
+    described,
+    endless,
+    is_near,
+    mend,
+    scatter,
+    widths_of,
+    within_radius,
+)
+from ..geometry.description import Description
+from .box import Box
+from .product import Product
+
+
+class Copies(ConvexSet):
+    """The product of `count` copies of a set. It has what `central`, `lp` and projected descent need, and no more."""
+
+    def __init__(self, space: ConvexSet, count: int) -> None:
+        self._space, self._count, self.shape = space, count, (count, *space.shape)
+        self.center = space.center.repeat(count)
+        self.extent = space.extent and (space.extent[0].repeat(count), space.extent[1].repeat(count))
+
+    def can(self, ability: str) -> bool:
+        return super().can(ability) and self._space.can(ability)
+
+    @property
+    def dimension(self) -> int:
+        return self._count * self._space.dimension
+
+    def _each(self, method: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        return method(points.reshape(-1, self._space.size)).reshape(len(points), -1)
+
+    def inside(self, points: Tensor) -> Tensor:
+        return self._each(self._space.inside, points).all(-1)
+
+    def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = self._space.chord(*(part.reshape(-1, self._space.size) for part in (points, directions)))
+        return low.reshape(len(points), -1).amax(-1), high.reshape(len(points), -1).amin(-1)
+
+    def project(self, points: Tensor) -> Tensor:
+        return self._each(self._space.project, points)
+
+    def minimize_linear(self, slopes: Tensor) -> Tensor:
+        return self._each(self._space.minimize_linear, slopes)
+
+    @property
+    def _widths(self) -> Tensor:
+        return widths_of(self._space).repeat(self._count)
+
+    def _along_hull(self, ways: Tensor) -> Tensor:
+        return self._each(partial(along_hull, self._space), ways)
+
+    def _near(self, points: Tensor, tolerance: float) -> Tensor:
+        return self._each(partial(is_near, self._space, tolerance=tolerance), points).all(-1)
+
+    def _admits(self, points: Tensor) -> Tensor:
+        return self._each(partial(admits, self._space), points).all(-1)
+
+    def _mended(self, points: Tensor) -> Tensor:
+        return self._each(partial(mend, self._space), points)
+
+    def _scatter(self, count: int, generator: Generator) -> Tensor:
+        return scatter(self._space, count * self._count, generator).reshape(count, -1)
+
+    def _described(self) -> Description | None:
+        description = described(self._space)
+        return description and description.copies(self._count)
+
+    @property
+    def _endless(self) -> Tensor | None:
+        free = endless(self._space)
+        return None if free is None else free.repeat(self._count)
+
+    def _within_radius(self, radius: float) -> ConvexSet:
+        return Copies(within_radius(self._space, radius), self._count)
+
+
+def joined_sets(spaces: Sequence[ConvexSet]) -> ConvexSet:
+    if all(space is spaces[0] for space in spaces):
+        return Copies(spaces[0], len(spaces))
+    if all(type(space) is Box for space in spaces):
+        return Box(*(torch.cat(ends) for ends in zip(*(space.extent for space in spaces if space.extent))))
+    return Product(*spaces)
