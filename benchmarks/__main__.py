@@ -5,7 +5,20 @@ import importlib
 import os
 import warnings
 
-NAMES = ("solvers", "goals", "scaling", "networks", "sampling", "applications", "distributed", "coverage")
+NAMES = (
+    "reading",
+    "costly",
+    "verification",
+    "training",
+    "solvers",
+    "goals",
+    "scaling",
+    "networks",
+    "sampling",
+    "applications",
+    "distributed",
+    "coverage",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 import torch
+from scipy import sparse
 from scipy.optimize import linprog, minimize
 
 from samplers.geometry.convex_set import reach
@@ -17,6 +18,16 @@ def highs(parts):
     bounds = [(0, None)] * m + [(None, None)]
     found = linprog(np.eye(m + 1)[-1], np.c_[A.T, -np.ones(n)], np.zeros(n), [[1] * m + [0]], [1], bounds)
     return found.x[:m], -found.ineqlin.marginals
+
+
+def highs_hinge(parts):
+    """By its interior-point method, which is the quicker here."""
+    A, shares = parts["hinge"]
+    (rows, size), groups = A.shape, len(shares)
+    system = sparse.block_array([[-A, -sparse.eye_array(rows), None], [None, shares, -np.ones((groups, 1))]])
+    cost, limits = np.eye(1, size + rows + 1, size + rows)[0], np.r_[-np.ones(rows), np.zeros(groups)]
+    found = linprog(cost, system, limits, bounds=[(-3, 3)] * size + [(0, None)] * (rows + 1), method="highs-ipm")
+    return found.x[:size], -found.ineqlin.marginals[rows:]
 
 
 def nashpy(parts):
@@ -54,6 +65,15 @@ def dsp(parts):
         x, y = map(cp.Variable, payoff.A.shape)
         (f, of_f), (g, of_g) = network(payoff.f, x), network(payoff.g, y)
         objective, constraints = f + dsp.inner(x, payoff.A.detach().numpy() @ y) - g, cube(x) + cube(y) + of_f + of_g
+    elif "hinge" in parts:
+        A, shares = parts["hinge"]
+        x, y = cp.Variable(A.shape[1]), cp.Variable(len(shares), nonneg=True)
+        objective, constraints = dsp.saddle_inner(shares @ cp.pos(1 - A @ x), y), [cp.abs(x) <= 3, *simplex(y)]
+    elif "cvar" in parts:
+        A = parts["cvar"]
+        x, y = cp.Variable(A.shape[1]), cp.Variable(len(A), nonneg=True)
+        objective = dsp.saddle_inner(cp.logistic(-A @ x), y) + 0.01 * cp.sum_squares(x)
+        constraints = [cp.abs(x) <= 5, y <= 5 / len(A), *simplex(y)]
     elif "errors" in parts:
         B, c = parts["errors"]
         x, y = cp.Variable(B.shape[1]), cp.Variable(len(c), nonneg=True)

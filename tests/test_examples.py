@@ -1,14 +1,22 @@
 """Every example runs, and its answer is right."""
 
+import importlib.util
+import re
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import linprog
 
 from examples import (
+    batch_attack,
     blotto,
+    cvar_training,
     digits_defence,
     fair_regression,
+    fairness_constraint,
     posterior_decision,
     project_allocation,
     robust_portfolio,
@@ -16,12 +24,14 @@ from examples import (
     training_loop,
 )
 
-from .helpers import brackets
+from .helpers import ROOT, brackets
 
 
 def test_the_demo_agrees_with_an_lp(capsys):
-    payoff, trained, solution = fair_regression.main()
-    features, targets, shares = (part.double().numpy() for part in (payoff.features, payoff.targets, payoff.shares))
+    with torch.random.fork_rng():
+        solution = fair_regression.main()
+    features, targets, shares = (part.numpy() for part in fair_regression.patients())
+    features = np.c_[features, np.ones(len(features))]
     (count, size), groups = features.shape, shares.shape[1]
     # The variables are the layer, each patient's absolute error, and the worst group's mean.
     errors, none = -np.eye(count), np.zeros((count, 1))
@@ -32,12 +42,10 @@ def test_the_demo_agrees_with_an_lp(capsys):
             [np.zeros((groups, size)), shares.T, -np.ones((groups, 1))],
         ]
     )
-    bounds = [(w - fair_regression.REACH, w + fair_regression.REACH) for w in trained.numpy()] + [(0, None)] * (
-        count + 1
-    )
+    bounds = [(None, None)] * size + [(0, None)] * (count + 1)
     best = linprog(np.eye(len(bounds))[-1], rows, np.r_[targets, -targets, np.zeros(groups)], bounds=bounds).fun
-    assert solution.lower - 1e-8 <= best <= solution.upper + 1e-8 and solution.gap <= 1e-5
-    assert "proved gap" in capsys.readouterr().out
+    assert solution.lower - 1e-8 <= best <= solution.upper + 1e-8 and solution.gap <= 1e-6
+    assert "verified gap" in capsys.readouterr().out
 
 
 def test_the_robust_portfolio_brackets_the_published_value(data):
@@ -89,3 +97,39 @@ def test_the_sensor_cover():
     result = sensor_cover.main()
     assert len(set().union(*(sensor_cover.SEES[at] for at in result.cover))) == sensor_cover.ROOMS
     assert result.lower_bound == pytest.approx(sensor_cover.cost(range(sensor_cover.ROOMS)) / 3, abs=1e-4)
+
+
+def test_cvar_training_a_fairness_constraint_and_a_batch_of_attacks():
+    with torch.random.fork_rng():
+        tails, (solution, disparity), (clean, robust) = (
+            cvar_training.main(),
+            fairness_constraint.main(),
+            batch_attack.main(16),
+        )
+    assert tails["CVaR"] < 0.9 * tails["mean"] and robust < clean - 0.2
+    assert solution.verified and solution.status == "converged" and 0.0999 < disparity <= 0.1
+
+
+@pytest.fixture
+def pretrained():
+    """Runs an example that fetches a model, in a process of its own, since those libraries warn and change settings."""
+
+    def run(package, code):
+        if not importlib.util.find_spec(package):
+            pytest.skip("the [models] extra is not installed")
+        done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+        if re.search("couldn't connect|ConnectError|ConnectionError|LocalEntryNotFound", done.stderr):
+            pytest.skip("the model hub cannot be reached")
+        assert done.returncode == 0, done.stderr
+
+    return run
+
+
+@pytest.mark.long
+def test_the_sentiment_game(pretrained):
+    pretrained("transformers", "from examples.sentiment_game import main; assert main().status == 'converged'")
+
+
+@pytest.mark.long
+def test_the_last_layer(pretrained):
+    pretrained("transformers", "from examples.last_layer import main; assert main()[0].verified")

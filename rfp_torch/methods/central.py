@@ -24,7 +24,7 @@ from ..results.status import Status
 from .base import Method, Step, Warm
 
 STEPS = 6  # in a round
-PATIENCE, LAST_PATIENCE = 4, 10  # rounds in which the gap must halve; near the end a round is one step
+PATIENCE = 12  # rounds in which the gap must halve; near the end a round is one step
 RUNG = 1e-3  # of the first μ: where the iterate is kept from which a later, changed game starts
 NEAR_ROUNDING = 30.0  # a stall within this many roundings is no fault of the method
 
@@ -86,8 +86,7 @@ class Central(Method):
         pair, responses = _bounded(problem, path, now, start)
         gap = gap_of(responses) if responses and gap_of(responses) < math.inf else max(now.slack, problem.eps)
         gaps = (*state.gaps, min((gap, *state.gaps)))
-        patience = PATIENCE if now.slack > problem.eps / 2 else LAST_PATIENCE
-        stalled = stalled or (len(gaps) > patience and not gaps[-1] < gaps[-patience - 1] / 2)
+        stalled = stalled or (len(gaps) > PATIENCE and not gaps[-1] < gaps[-PATIENCE - 1] / 2)
         stop = Status.ITERATION_LIMIT if stalled else None
         if stalled and gaps[-1] <= NEAR_ROUNDING * sum(response.rounding for response in responses):
             stop = Status.PRECISION_LIMIT

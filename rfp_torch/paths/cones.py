@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from samplers.core.tensors import Array
-from samplers.graphs.atoms import Accumulate, Atom, Kink, Norm, Top, TopEigenvalue
+from samplers.graphs.atoms import Accumulate, Atom, Huber, Kink, Norm, Top, TopEigenvalue
 from samplers.graphs.expressions import Expr
 from samplers.graphs.matrices import as_dense
 
@@ -169,6 +169,29 @@ class Intervals(Cone):
         return self._with(self._pull + self._c * du[self._live])
 
 
+class Rounded(Intervals):
+    """Huber's loss: a kink whose slope s also costs s² / 2."""
+
+    @classmethod
+    def centred(cls, atom: Any, u: Array, mu: Array) -> Cone:
+        s, r, _, _ = _shares(u, mu / 2 + 0.5)
+        return cls(atom, (s, r, mu / 2 / s, mu / 2 / r))
+
+    def linearise(self, u: Array) -> None:
+        super().linearise(u - self.slope)
+        self._c = 1 / (1 / self._c + self._rise)
+
+    def below(self, u: Array, value: Array) -> tuple[Array, Array]:
+        s = _signed(self.atom, self.slope)
+        return s, value - s * (u - s / 2)
+
+
+def _signed(atom: Atom, slope: Array) -> Array:
+    """An argument that curves needs a slope of its own sign."""
+    low, high = atom.args[0].range
+    return slope.clip(np.where(low >= 0, 0, -1), np.where(high <= 0, 0, 1))
+
+
 class Shares(Intervals):
     """A maximum, or a sum of the largest k: shares in [0, 1] that sum to k."""
 
@@ -283,8 +306,7 @@ class Balls(Cone):
         return max(first_root(1.0, 0.0, s, ds), first_root(top, rise, v, dv), 0.0)
 
     def below(self, u: Array, value: Array) -> tuple[Array, Array]:
-        low, high = self.atom.args[0].range  # an argument that curves needs a slope of its own sign
-        s = self.slope.clip(np.where(low >= 0, 0, -1), np.where(high <= 0, 0, 1))
+        s = _signed(self.atom, self.slope)
         s = s / self.atom.spread(np.maximum(self.atom.value(s), 1))
         return s, value - self.atom.total(s * u)
 
@@ -370,6 +392,7 @@ CONES: dict[type, type[Cone]] = {
     Wall: Halflines,
     MatrixWall: Semidefinite,
     Kink: Intervals,
+    Huber: Rounded,
     Top: Shares,
     Norm: Balls,
     TopEigenvalue: Spectra,

@@ -7,7 +7,7 @@ enter to first order only; otherwise nested kinks stall.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -60,10 +60,27 @@ class Path:
         # each sum.
         self.team = reading.team
         self._signs = {wall: np.full(1, (1.0 - 2 * wall.player) / self.team.size) for wall in self.walls}
+        weighing = [self._wall_weight(player) for player in (0, 1)]
+        # A wall's multiplier weighs the kinks within the wall, in the same way.
+        self._wall_weights = {
+            wall: weighing[wall.player] + 2 * _kinks(atoms_of(*wall.args)) / wall.size for wall in self.walls
+        }
         # A kink that nothing pulls on keeps a middling slope, which a curve after it would take for curvature.
         curves = (atom for atom in self.moving if isinstance(atom, Bent | Norm | LogSumExp | PowerNorm))
         self._before_curves = {source for atom in curves for source in atom.args[0].terms}
         self._reach = {atom: _reach(atom) for atom in self.moving if type(atom) in CONES and not isinstance(atom, Wall)}
+
+    def _wall_weight(self, player: int) -> float:
+        """A player who weighs kinks is kept from its walls as if by all their barriers too.
+
+        Otherwise a few weights over many kinks swing by orders of magnitude in a step, and take the kinks' μ with them.
+        """
+        variable, weighed = self.reading.variables[player], set[Atom]()
+        for atom in self.moving:
+            for own, other in zip(atom.args, atom.args[::-1]) if isinstance(atom, Times) else ():
+                weighed.update(atoms_of(other) if variable in own.inputs else ())
+        kinks = float(self.team.sum(_kinks(weighed))[0])
+        return 1 + 2 * kinks / max(sum(wall.size for wall in self.walls if wall.player == player), 1)
 
     def evaluate(self, points: Sequence[Array]) -> Forward:
         return forward(self.atoms, dict(zip(self.reading.variables, points)))
@@ -84,12 +101,13 @@ class Path:
     def _slack(self, cones: Mapping[Atom, Cone], weights: Values) -> list[float]:
         """Σ slack × multiplier, and the number of such pairs."""
         products = [(atom, np.abs(weights[atom]), *cone.products()) for atom, cone in cones.items()]
-        count = sum(count / (self.team.size if isinstance(atom, Wall) else 1) for atom, _, _, count in products)
+        shares = {wall: weight / self.team.size for wall, weight in self._wall_weights.items()}
+        count = sum(count * (shares[atom] if isinstance(atom, Wall) else 1) for atom, _, _, count in products)
         return list(map(float, self.team.sum(sum(float((w * product).sum()) for _, w, product, _ in products), count)))
 
     def _weight(self, atom: Atom, w: Array, mu: float, first_mu: float) -> Any:
         if isinstance(atom, Wall):
-            return mu
+            return mu * self._wall_weights[atom]
         most = self._reach[atom] * (math.sqrt(mu / first_mu) if atom in self._before_curves else 1.0)
         return np.minimum(mu / np.maximum(np.abs(w), 1e-300), most)
 
@@ -211,7 +229,7 @@ class Path:
         """How far the smooth atoms have left their quadratic models, in the payoff's units."""
         total = 0.0 if np.isfinite(self.reading.result.at(new.values)).all() else math.inf
         for atom in self.moving:
-            if isinstance(atom, Bent | LogSumExp | PowerNorm) and not is_square(atom):
+            if isinstance(atom, Bent | LogSumExp | PowerNorm) and not is_square(atom) and type(atom) not in CONES:
                 (u,), (v,) = old.arguments[atom], new.arguments[atom]
                 miss = (atom.slopes(v)[0] - slopes[atom][0] - atom.turn(u, v - u)) * (v - u)
                 total += float(np.abs(weights[atom]) @ atom.total(np.abs(np.where(u == v, 0.0, miss))))
@@ -222,6 +240,10 @@ def widths(variable: Input, at: Forward) -> Array:
     """An unbounded coordinate is taken to be as wide as it is large."""
     width = variable.range[1] - variable.range[0]
     return width if np.isfinite(width).all() else np.where(np.isfinite(width), width, 1 + np.abs(at.values[variable]))
+
+
+def _kinks(atoms: Iterable[Atom]) -> int:
+    return sum(atom.args[0].size for atom in atoms if type(atom) in CONES)
 
 
 def _reach(atom: Atom) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..core.tensors import Array
-from .atoms import Atom, Bent, Jump, Kink, LogSumExp, Norm, Times, Top, atoms_of
+from .atoms import Atom, Bent, Huber, Jump, Kink, LogSumExp, Norm, Times, Top, atoms_of
 from .curves import CURVES, Curve, hinge_curve, power_curve
 from .expressions import Expr, Input, Source, Unreadable, aligned, as_expr, concatenated, stacked
 from .matching import Pick, affine_in, alike, pick, ratio, sole, without
@@ -24,7 +24,11 @@ MOST_RANKS = 2048
 
 def curved(curve: str | Curve, u: Expr) -> Expr:
     curve = CURVES[curve] if isinstance(curve, str) else curve
-    return Bent(curve, u).whole().reshape(*u.shape) if u.terms else as_expr(curve(u.const))
+    return (
+        (Huber if curve.name == "huber" else Bent)(curve, u).whole().reshape(*u.shape)
+        if u.terms
+        else as_expr(curve(u.const))
+    )
 
 
 def kinked(u: Expr, left: float = 0.0, right: float = 1.0) -> Expr:

@@ -114,6 +114,12 @@ class Bent(Atom):
         return math.exp(-self.threshold) * (u > self.threshold - 2) if self.threshold < math.inf else 0.0
 
 
+class Huber(Bent):
+    """The maximum of s · u − s² / 2 over s in [−1, 1]. Its tails have no curvature, so Newton treats it as a kink."""
+
+    left, right, live = -1.0, 1.0, slice(None)
+
+
 class Kink(Atom):
     """max(left · u, right · u), with left < right: relu, abs and their kin."""
 

@@ -15,6 +15,7 @@ RANK = """
 import os, sys
 import rfp_torch as rfp
 from benchmarks import games
+from tests.rfp_torch.games.test_distributed import many_rows
 
 def callback(record):
     if record.round == int(sys.argv[2]) and os.environ["RANK"] == "1":
@@ -25,7 +26,17 @@ solution = rfp.solve(
     checkpoint=sys.argv[1], callback=callback,
 )
 print(repr(solution.value))
+if not int(sys.argv[2]):
+    for method in ("central", "extragradient"):
+        print(rfp.solve(many_rows(), method=method, eps=1e-7, seed=0, distributed=True).value, file=sys.stderr)
 """
+
+
+def many_rows():
+    def loss(x, y, row):
+        return (x - row).square().sum() + (x @ row - 9).abs() + x @ y
+
+    return rfp.Game(rfp.ExpectedPayoff(loss, games.normals(0)(501, 3) * 2 + 0.5), games.cube(3), rfp.Simplex(3))
 
 
 def launch(checkpoint, dies_at=0):
@@ -58,6 +69,8 @@ def test_two_ranks_give_the_answer_of_one(tmp_path, alone):
     together = rfp.load(tmp_path / "run")
     assert float(first) == float(second) == together.value == pytest.approx(alone.value, abs=1e-9)
     assert together.evaluations == alone.evaluations and (together.x - alone.x).abs().max() < 1e-8
+    shared = [float(line) for line in errors.splitlines()[-2:]]
+    assert shared == pytest.approx([rfp.solve(many_rows(), eps=1e-9).value] * 2, abs=1e-7)
 
 
 def test_a_dead_rank_ends_the_run_with_a_usable_checkpoint(tmp_path, alone):
