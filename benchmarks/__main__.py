@@ -15,6 +15,7 @@ NAMES = (
     "scaling",
     "networks",
     "sampling",
+    "compiled",
     "applications",
     "distributed",
     "coverage",

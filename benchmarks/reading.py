@@ -25,7 +25,7 @@ LARGE = [
     ("logistic CVaR, 150 + 20,000", games.logistic_cvar, (150, 20_000)),
     ("logistic CVaR, 150 + 200,000", games.logistic_cvar, (150, 200_000)),
     ("robust Markowitz, 230 + 20", games.markowitz, (0, 20)),
-    ("separable, a million each, to 1e-4 of its value", games.separable, (10**6,)),
+    ("separable, a million each, to under 1e-4 of its value", games.separable, (10**6,)),
 ]
 
 
@@ -51,8 +51,9 @@ def races():
 def run(index):
     _, build, sizes = LARGE[index]
     game = build(*sizes).game
-    eps = 1e-4 * abs(rfp.solve(game, eps=1e9).value) if build is games.separable else EPS
+    eps = 1e-2 if build is games.separable else EPS
     solution = rfp.solve(game, eps=eps, max_seconds=120)
+    assert eps == EPS or solution.gap < 1e-4 * abs(solution.value)
     return solution.seconds, f"{solution.status} by {solution.method}"
 
 

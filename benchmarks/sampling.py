@@ -44,7 +44,7 @@ def pyro_nuts(energy, n):
     return float(ess) / (marks[-1] - marks[299]), marks[299] - marks[0]
 
 
-def hopsy_walk(A, b):
+def hopsy_walk(A, b, least_ess=lambda points: float(diagnose(points)[0].min())):
     """Rounded coordinate hit-and-run, at the best of three thinnings."""
     import hopsy
 
@@ -63,7 +63,7 @@ def hopsy_walk(A, b):
         seconds, (_, draws) = timed(
             hopsy.sample, chain, rng, n_samples=max(2000, 10**7 // d // thinning), thinning=thinning
         )
-        rates.append(float(diagnose(torch.from_numpy(draws))[0].min()) / seconds)
+        rates.append(least_ess(torch.from_numpy(draws)) / seconds)
     return max(rates), warm_up
 
 

@@ -37,6 +37,7 @@ def solve(
     verify: bool = False,
     start: Any = None,
     max_evaluations: int | None = None,
+    compile: bool | str = False,
 ) -> Solution:
     """Solve min over x in X, max over y in Y, of payoff(x, y), to a gap of `eps` in the payoff's own units.
 
@@ -58,9 +59,10 @@ def solve(
         verify: report only bounds that rest on the payoff's graph alone, by branch and bound if need be.
         start: a point of X to begin from, or a pair (x, y) with None for either.
         max_evaluations: a budget for a costly payoff, probes included. Probes and searches are sized to fit it.
+        compile: run the samplers' steps in C++. With "auto", only once that would repay building the library.
     """
     options = Options(
         eps, method, kernel, seed, max_seconds, max_rounds, device, progress, callback, warm_start, checkpoint, memory,
-        distributed, verify, start, max_evaluations,
+        distributed, verify, start, max_evaluations, compile,
     )  # fmt: skip
     return warned(launch(as_game(payoff, X, Y), options), options)

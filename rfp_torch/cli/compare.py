@@ -9,6 +9,7 @@ import torch
 from tqdm import tqdm
 
 from samplers.api.comparison import measure
+from samplers.compiled.compiler import check_compile
 from samplers.core.errors import UnfitKernelError, check_count
 from samplers.core.tensors import as_device
 from samplers.geometry.convex_set import check_set
@@ -38,20 +39,21 @@ def run(options: Namespace) -> int:
     if options.plot:
         check_picture(options.plot)
     targets, results = {name: _target(name) for name in options.targets}, []
-    grid = list(itertools.product(targets, kernels, devices, dtypes, chains))
-    for name, kernel, device, dtype, count in tqdm(grid, unit="run", leave=False, disable=None):
+    grid = list(itertools.product(targets, kernels, devices, dtypes, chains, dict.fromkeys([False, options.compile])))
+    for name, kernel, device, dtype, count, mode in tqdm(grid, unit="run", leave=False, disable=None):
         settings = {"kernel": kernel, "device": device, "dtype": DTYPES[dtype], "seed": options.seed, "progress": False}
         try:
             with users_code(name):
-                figures = measure(targets[name], **settings, chains=count, draws=options.draws)
+                figures = measure(targets[name], **settings, chains=count, draws=options.draws, compile=mode)
         except UnfitKernelError as error:
             notes.append(f"{name}: {str(error).partition('. Use')[0]}")
             continue
-        results.append(dict(zip(AXES, (name, kernel, device, dtype, count))) | figures)
+        if figures["compiled"] or mode is not True:  # or else it would be the eager row again
+            results.append(dict(zip(AXES, (name, kernel, device, dtype, count))) | figures)
         if figures["ran_as"] != kernel:
             notes.append(f"{name}: {kernel} ran as {figures['ran_as']}")
         notes += [f"{name}, {kernel}: {warning}" for warning in figures["warnings"]]
-    notes = list(dict.fromkeys(notes))
+    notes, axes = list(dict.fromkeys(notes)), [*AXES, *["compiled"] * bool(options.compile)]
     if not results:
         raise ValueError(f"nothing could run: {'; '.join(notes)}")
     if options.json:
@@ -59,13 +61,13 @@ def run(options: Namespace) -> int:
             {"cuda": torch.cuda.is_available(), "threads": torch.get_num_threads(), "results": results, "notes": notes}
         )
     else:
-        print_table([[*AXES, *COLUMNS], *([str(row[axis]) for axis in AXES] + _figures(row) for row in results)])
+        print_table([[*axes, *COLUMNS], *([str(row[axis]) for axis in axes] + _figures(row) for row in results)])
         print(
             "\nEach figure is for the worst coordinate. Errors are in Monte Carlo standard errors; past 4 is suspect."
         )
     tell(notes)
     if options.plot:
-        varied = [axis for axis in AXES if axis == "kernel" or len({row[axis] for row in results}) > 1]
+        varied = [axis for axis in axes if axis == "kernel" or len({row[axis] for row in results}) > 1]
         bars = {", ".join(str(row[axis]) for axis in varied): row["ess_per_second"] for row in results}
         plot_bars(bars, "effective samples a second, worst coordinate", options.plot)
     return 0
@@ -77,6 +79,7 @@ def _axes(options: Namespace) -> tuple[list[str], list[str], list[str], list[int
         for name in ("kernels", "devices", "dtypes", "chains")
     )
     check_count("--draws", options.draws, 4)
+    check_compile(options.compile)
     for kernel in kernels:
         check_kernel(kernel)
     for dtype in set(dtypes) - set(DTYPES):

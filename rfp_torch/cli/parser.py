@@ -43,11 +43,20 @@ def _solver(parser: argparse.ArgumentParser, eps: float | None, default: str = "
     parser.add_argument("--max-seconds", type=float, metavar="S", help="stop then, with the best answer so far")
 
 
+def _compile(parser: argparse.ArgumentParser, purpose: str) -> None:
+    modes = {"auto": "auto", "true": True, "false": False}
+    parser.add_argument(
+        "--compile", nargs="?", const=True, default=False, type=lambda word: modes.get(word.lower(), word),
+        metavar="auto", help=f"{purpose}; with auto, only where that repays building the library",
+    )  # fmt: skip
+
+
 def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE.py[:NAME]", help="a file that defines an rfp.Game, by default `game`")
     _solver(parser, 1e-4)
     parser.add_argument("--pure", action="store_true", help="one x and its worst case, and not a mixture")
     parser.add_argument("--verify", action="store_true", help="only bounds that rest on the payoff's graph alone")
+    _compile(parser, "run the samplers' steps in C++")
     parser.add_argument("--max-evaluations", type=int, metavar="N", help="a budget for a costly payoff")
     parser.add_argument("--device", help="cpu or cuda")
     parser.add_argument("--checkpoint", metavar="FILE", help="keep this file up to date, and resume from it")
@@ -95,6 +104,8 @@ def _sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--chains", type=int, default=64, metavar="N", help="default %(default)s")
     parser.add_argument("--kernel", default="auto", help=KERNELS)
     parser.add_argument("--device", help="cpu or cuda")
+    parser.add_argument("--max-seconds", type=float, metavar="S", help="stop then, with the draws so far")
+    _compile(parser, "run the steps in C++")
     parser.add_argument("--output", metavar="FILE", help="a .csv or .npy file; without it, CSV goes to stdout")
 
 
@@ -115,4 +126,5 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     ):
         parser.add_argument(flag, nargs="+", default=[default], metavar="LIST", help=f"default {default}")
     parser.add_argument("--draws", type=int, default=300, metavar="N", help="for each chain (default %(default)s)")
+    _compile(parser, "measure each run compiled too")
     parser.add_argument("--plot", metavar="FILE", help="draw the effective samples a second")

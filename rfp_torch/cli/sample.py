@@ -26,7 +26,10 @@ def read_polytope(path: str) -> Polytope:
 def run(options: Namespace) -> int:
     check_outputs([options.output], [options.file])
     space = read_polytope(options.file)
-    settings = {name: getattr(options, name) for name in ("draws", "chains", "kernel", "seed", "device")}
+    settings = {
+        name: getattr(options, name)
+        for name in ("draws", "chains", "kernel", "seed", "device", "max_seconds", "compile")
+    }
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SamplingWarning)
         result = sample(None, space, **settings)
@@ -38,9 +41,15 @@ def run(options: Namespace) -> int:
     elif not options.json:
         _write_csv(sys.stdout, points)
     if options.json:
-        columns = {"mean": points.mean((0, 1)), "sd": points.std((0, 1)), "ess": result.ess, "r_hat": result.r_hat}
-        sizes = {"dimension": space.dimension, "chains": options.chains, "draws": options.draws}
-        rest = {"kernel": result.kernel, "divergences": result.divergences, "warnings": troubles}
+        known = points if points.size else np.full((1, 1, space.size), np.nan)
+        columns = {"mean": known.mean((0, 1)), "sd": known.std((0, 1)), "ess": result.ess, "r_hat": result.r_hat}
+        sizes = {"dimension": space.dimension, "chains": options.chains, "draws": points.shape[1]}
+        rest = {
+            "kernel": result.kernel,
+            "divergences": result.divergences,
+            "warnings": troubles,
+            "status": result.status,
+        }
         print_json(sizes | {name: column.tolist() for name, column in columns.items()} | rest)
     else:
         print(result, file=sys.stdout if options.output else sys.stderr)

@@ -22,7 +22,9 @@ def run(options: Namespace) -> int:
         fix = f"try {' or '.join(others)}" if others else f"write {name} = rfp.Game(payoff, X, Y)"
         raise ValueError(f"{path} has no Game named {name!r}; {fix}")
     with users_code(path):
-        own = {name: getattr(options, name) for name in ("device", "checkpoint", "verify", "max_evaluations")}
+        own = {
+            name: getattr(options, name) for name in ("device", "checkpoint", "verify", "max_evaluations", "compile")
+        }
         solution = (minimax if options.pure else solve)(game, **own, **solver_options(options))
     if options.output:
         solution.save(options.output)

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from samplers.chains.ensemble import Sampler
-from samplers.core.tensors import ROUNDOFF
+from samplers.core.tensors import ROUNDOFF, Array
 from samplers.densities.energy import Energy
+from samplers.functions.probing import probing
 from samplers.geometry.convex_set import ConvexSet, member_of
+from samplers.graphs.algebra import multiply
+from samplers.graphs.expressions import Expr, Input, Unreadable
+from samplers.graphs.reader import read_function
 
 from ..results.strategy import Strategy, all_pairs, mean_point
+from .rows import Summed
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -57,7 +64,7 @@ class Player:
         traits.zero, traits.affine = False, self.problem.bilinear is not None
         traits.differentiable = self.problem.function.differentiable and not values_only
         sampler = Sampler.choose(self.problem.kernel, self.space, traits, exact=exact)
-        return replace(sampler, tick=lambda: self.problem.spend(0))
+        return replace(sampler, tick=lambda: self.problem.spend(0), compiler=self.problem.compilers[self.index])
 
 
 class Cost(Energy):
@@ -96,6 +103,29 @@ class Cost(Energy):
     def of_chain(self, index: int) -> Energy:
         return self.player.cost(self.opponents[index % len(self.opponents)])
 
+    @property
+    def source(self) -> Hashable:
+        return type(self), len(self.opposed()[1]) == len(self.opponents)
+
+    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+        function, (rows, weights) = self.problem.adapter, self.opposed()
+        if not function or isinstance(function, Summed) or len(weights) != len(rows):
+            raise Unreadable("an opponent for each chain, or rows in chunks")
+        far = np.full(rows.shape[1], np.inf)
+        extent = self.problem.spaces[1 - self.player.index].extent
+        other = Input(*((-far, far) if extent is None else (corner.cpu().numpy() for corner in extent)))
+        pairs = self.player.ordered(examples, self.opponents[:1].expand(len(examples), -1))
+        points = [point, other.whole()][:: self.player.sign]
+        with probing("payoff", examples.device):
+            found = read_function(function, pairs, points, given | {other: rows[:1]}, whole=True)
+        return self.player.sign * found.result.reshape(1), other
+
+    def opposed(self) -> tuple[Any, Array]:
+        return self.opponents.cpu().numpy(), np.ones(1)
+
+    def charge(self, evaluations: int) -> None:
+        self.problem.spend(evaluations * len(self.opponents))
+
 
 class LinearCost(Cost):
     """Under a `Bilinear` payoff, the slope is worked out once."""
@@ -115,6 +145,16 @@ class LinearCost(Cost):
 
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self(points), self.slopes.expand_as(points)
+
+    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+        if len(self.opponents) > 1:
+            raise Unreadable("an opponent for each chain")
+        far = np.full(point.size + 1, np.inf)
+        plane = Input(-far, far)
+        return multiply(point, plane.whole()[:-1]).sum() + plane.whole()[-1:], plane
+
+    def opposed(self) -> tuple[Any, Array]:
+        return torch.cat([self.slopes, self.offsets[:, None]], 1).cpu().numpy(), np.ones(1)
 
     def noise(self, values: Tensor, point: Tensor | None = None) -> float:
         """With `point`, the error there; otherwise that at a point of size 1."""
@@ -143,6 +183,9 @@ class MixedCost(Cost):
     def averaged(self, table: Tensor) -> Tensor:
         return table @ self.weights
 
+    def opposed(self) -> tuple[Any, Array]:
+        return self.opponents.cpu().numpy(), self.weights.cpu().numpy()
+
     def of_chain(self, index: int) -> Energy:
         return self
 
@@ -162,3 +205,6 @@ class WorstCost(MixedCost):
 
     def averaged(self, table: Tensor) -> Tensor:
         return table.amax(-1)
+
+    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+        raise Unreadable("a worst case over several opponents")

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from samplers.compiled.compiler import Compiler
 from samplers.core.clock import OutOfCalls, OutOfTime, seconds_left, until
 from samplers.core.errors import check_positive
 from samplers.core.tensors import as_device, draw_seed, make_generator
@@ -70,6 +71,7 @@ class Problem:
         verify: bool = False,
         pure: bool = False,
         max_evaluations: float = math.inf,
+        compile: bool | str = False,
     ) -> None:
         check_kernel(kernel)
         self.game, self.eps, self.kernel, self.distributed = game, check_positive("eps", eps), kernel, distributed
@@ -81,6 +83,7 @@ class Problem:
                 self.generator.manual_seed(sharding.largest(draw_seed(self.generator), self.device))
         self.memory = MEMORY if memory is None else check_positive("memory", memory)
         self.verify, self.pure, self.max_evaluations = verify, pure, max_evaluations
+        self.compilers = [Compiler(compile) if compile and not distributed else None for _ in "xy"]
         self.start: tuple[Tensor | None, ...] = (None, None)
         self.evaluations, self.looks = 0, 0
         self.spent = 0  # in this call, which is what the budget is for
@@ -203,7 +206,8 @@ class Problem:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        notes = notes_of(self.functions)
+        uncompiled = (note for compiler in self.compilers if compiler for note in compiler.notes)
+        notes = (*notes_of(self.functions), *dict.fromkeys(uncompiled))
         if not self.unread or isinstance(self.unread, Shapeless):
             return notes
         return (*notes, f"the payoff is treated as a black box, since it uses {self.unread}")

@@ -59,6 +59,7 @@ def _driven(game: Game, options: Options, started: float) -> Solution:
             problem = Problem(
                 game, options.eps, options.kernel, options.seed, options.device, options.memory, options.distributed,
                 verify=options.verify, pure=options.pure, max_evaluations=options.max_evaluations or math.inf,
+                compile=options.compile,
             )  # fmt: skip
             problem.start = starts_of(options.start, problem.spaces)
             for attempt in itertools.count():
@@ -71,6 +72,7 @@ def _driven(game: Game, options: Options, started: float) -> Solution:
     except OutOfTime as cause:
         name = getattr(options.method, "name", str(options.method))
         return unstarted(game, name, limit_of(cause), time.perf_counter() - started)
+    problem.kept.clear()  # now, and not when the problem's cycles are collected
     solution = _annotated(problem, solution)
     driver.save(lambda: solution)
     return solution

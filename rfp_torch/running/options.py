@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from samplers.compiled.compiler import check_compile
 from samplers.core.errors import check_count, check_positive
 from samplers.core.tensors import as_tensor, show
 from samplers.geometry.convex_set import ConvexSet, is_near
@@ -44,10 +45,12 @@ class Options:
     verify: bool = False
     start: Any = None
     max_evaluations: int | None = None
+    compile: bool | str = False
     pure: bool = False
 
     def __post_init__(self) -> None:
         check_method(self.method)
+        check_compile(self.compile)
         object.__setattr__(self, "eps", check_positive("eps", self.eps))
         if self.max_seconds not in (None, math.inf):
             check_positive("max_seconds", self.max_seconds)

@@ -10,7 +10,7 @@ from samplers.geometry.convex_set import admits, mend
 
 from ..certificates.certify import measure
 from ..certificates.empirical import audit
-from ..certificates.graph import is_verified
+from ..certificates.graph import graph_holds, is_verified
 from ..certificates.watch import confirm
 from ..games.problem import Problem
 from ..methods.base import Method, Step
@@ -40,6 +40,8 @@ def answer_of(problem: Problem, method: Method, step: Step) -> Answer:
         allowed = MARGIN * (_noise(problem, value) + sum(response.rounding for response in step.responses))
         lower = -math.inf if best[0] < lower - allowed else lower
         upper = math.inf if -best[1] > upper + allowed else upper
+        if bounds.verified and upper - lower == math.inf > bounds.gap:
+            graph_holds(problem, step.x, step.y)
     bounds = replace(bounds, lower=min(lower, best[0]), upper=max(upper, -best[1]))
     return Answer(step.x, step.y, value, bounds)
 

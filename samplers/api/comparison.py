@@ -22,6 +22,7 @@ def measure(target: Target, **options: Any) -> dict[str, Any]:
     errors = moment_errors(result.points, target.mean, target.variance)
     return {
         "ran_as": result.kernel,
+        "compiled": result.compiled,
         "ess": ess,
         "ess_per_second": ess / result.seconds,
         "ess_per_evaluation": ess / max(result.evaluations, 1),
@@ -31,7 +32,10 @@ def measure(target: Target, **options: Any) -> dict[str, Any]:
         "divergences": result.divergences,
         "seconds": result.seconds,
         "warmup_seconds": result.warmup_seconds,
-        "warnings": [str(warning.message) for warning in caught if warning.category is SamplingWarning],
+        "warnings": [
+            *(str(warning.message) for warning in caught if warning.category is SamplingWarning),
+            *result.notes,
+        ],
     }
 
 

@@ -1,17 +1,22 @@
 """`sample`: draws from exp(−energy) on a set."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 from tqdm import tqdm
 
-from ..chains.warm_up import warm_up
-from ..core.errors import SamplingWarning, UnboundedSetError, check_count
+from ..chains.drawing import draw
+from ..chains.warm_up import Stage, warm_up
+from ..compiled.compiler import Compiler, check_compile
+from ..core.clock import OutOfTime, seconds_left, until
+from ..core.errors import SamplingWarning, UnboundedSetError, check_count, check_positive
 from ..core.tensors import as_device, make_generator, own_autograd
 from ..densities.energy import Energy, FunctionEnergy
 from ..densities.potentials import FORMS, Potential, first_frame
@@ -23,7 +28,7 @@ from ..reports.diagnostics import diagnose
 from ..reports.samples import Samples, troubles
 
 MOST_NUMBERS = 2**35
-BLOCK = 2**17  # numbers mapped from positions to points at once, in place
+WARM_UP_SHARE = 0.6  # of `max_seconds`
 
 
 def sample(
@@ -37,15 +42,20 @@ def sample(
     device: torch.device | str | None = None,
     dtype: torch.dtype = torch.float64,
     progress: bool | None = None,
+    max_seconds: float | None = None,
+    compile: bool | str = False,
 ) -> Samples:
     """Draw from the density ∝ exp(−energy) on `space`, or uniformly if `energy` is None.
 
     `energy` takes a point or a batch, in torch or NumPy, and should be convex. Rounding and adaptation end before any
     draw is kept. Chains that are stuck or unmixed raise a `SamplingWarning`. `progress=None` shows a bar on a terminal.
+    At `max_seconds`, or on Ctrl-C, it returns the draws so far, and `status` says so. `compile` runs the steps in
+    C++: with "auto", only once that would repay building the library.
 
         result = sample(lambda z: -2 * z.log().sum(-1), Simplex(10), seed=0)   # Dirichlet(3)
         result.points.shape   # (64, 1000, 10)
     """
+    check_compile(compile)
     check_count("draws", draws)
     check_count("chains", chains)
     where = as_device(device or home_device(energy))
@@ -53,7 +63,9 @@ def sample(
     bar = tqdm(
         total=draws, desc="warm-up", unit="draw", leave=False, disable=None if progress is None else not progress
     )
-    with own_autograd(), bar:
+    seconds = math.inf if max_seconds in (None, math.inf) else check_positive("max_seconds", max_seconds)
+    compiler, result, functions = Compiler(compile) if compile else None, None, []
+    with own_autograd(), bar, suppress(OutOfTime), until(started + seconds):
         space, target = _prepare(energy, space, where, dtype)
         if chains * draws * space.size > MOST_NUMBERS:
             raise ValueError(f"{chains:,} chains of {draws:,} draws would not fit in memory; ask for fewer")
@@ -62,9 +74,12 @@ def sample(
         while revision != revision_of(functions):  # a function that fell back had given wrong values before
             revision = revision_of(functions)
             bar.reset()
-            result = _draw(kernel, space, target, (chains, draws), generator, bar, started)
-    result = replace(result, notes=notes_of(functions))
-    for trouble in troubles(result, movable=space.dimension > 0):
+            stages = warm_up(kernel, space, target, chains, generator, compiler)
+            result = _draw(stages, target, (chains, draws), generator, bar, started)
+    late = _now(where) - started
+    result = result or _nothing(space, chains, "time_limit" if late > WARM_UP_SHARE * seconds else "interrupted", late)
+    result = replace(result, notes=(*notes_of(functions), *dict.fromkeys(compiler.notes if compiler else ())))
+    for trouble in troubles(result, movable=result.points.numel() > 0 and space.dimension > 0):
         warnings.warn(trouble, SamplingWarning, stacklevel=2)
     return result
 
@@ -90,45 +105,45 @@ def potential(energy: Callable[..., Any] | None, space: ConvexSet, *, form: str 
 
 
 def _draw(
-    kernel: str | Kernel,
-    space: ConvexSet,
-    target: Energy,
-    size: tuple[int, int],
-    generator: Generator,
-    bar: tqdm,
-    started: float,
-) -> Samples:
-    (chains, draws), where = size, generator.device
-    sampler, ensemble = warm_up(kernel, space, target, chains, generator)
+    stages: Stage, target: Energy, size: tuple[int, int], generator: Generator, bar: tqdm, started: float
+) -> Samples | None:
+    """None if warm-up was stopped before it had any chains."""
+    (chains, draws), where, tuned, stop = size, generator.device, None, ""
+    try:
+        with until(time.perf_counter() + WARM_UP_SHARE * seconds_left()):
+            for stage in stages:
+                tuned = stage
+    except (OutOfTime, KeyboardInterrupt) as cause:
+        stop = "time_limit" if isinstance(cause, OutOfTime) else "interrupted"
+    if not tuned:
+        return None
+    sampler, ensemble = tuned
     bar.set_description(sampler.kernel.name)
-    warm = _now(where)
-    potential = _Counted(target, space, sampler.form, ensemble.frame)
-    points = space.center.expand(chains, draws, -1).clone()
-    divergent = torch.zeros_like(points[:, :, 0], dtype=torch.bool)
-    accepted = points.new_full((chains,), 0.0 if space.dimension else draws)
-    state = sampler.kernel.init(ensemble.position, potential)
-    for draw in range(draws if space.dimension else 0):
-        state, info = sampler.step(state, potential, ensemble.tuning, generator)
-        points[:, draw, : space.dimension] = state.position
-        accepted += info.acceptance
-        if info.divergent is not None:
-            divergent[:, draw] = info.divergent
-        bar.update()
-    for block in points.split(max(1, BLOCK // (chains * space.size)), 1) if space.dimension else ():
-        block.copy_(potential.points(block[..., : space.dimension].flatten(0, 1)).reshape(block.shape))
-    ended = _now(where)
+    warm, shape = _now(where), sampler.space.shape
+    ensemble = replace(ensemble, position=ensemble.position[:chains], beta=1.0)
+    drawn = draw(sampler, ensemble, target, draws * (stop != "interrupted"), generator, bar)
+    ended, points = _now(where), drawn.points[:, : drawn.count]
     ess, r_hat = diagnose(points)
     return Samples(
-        points=points.reshape(chains, draws, *space.shape),
-        ess=ess.reshape(space.shape),
-        r_hat=r_hat.reshape(space.shape),
-        divergent=divergent,
-        acceptance=float(accepted.mean()) / draws,
+        points=points.reshape(chains, drawn.count, *shape),
+        ess=ess.reshape(shape),
+        r_hat=r_hat.reshape(shape),
+        divergent=drawn.divergent[:, : drawn.count],
+        acceptance=float(drawn.accepted.mean()) / max(drawn.count, 1),
         kernel=sampler.kernel.name,
-        evaluations=sum(potential.counts),
+        evaluations=drawn.evaluations,
         seconds=ended - warm,
         warmup_seconds=warm - started,
+        status=drawn.status if drawn.status != "complete" else stop or drawn.status,
+        warmed_up=not stop,
+        compiled=bool(sampler.compiler and sampler.compiler.used),
     )
+
+
+def _nothing(space: ConvexSet, chains: int, status: str, seconds: float) -> Samples:
+    points = torch.empty(chains, 0, *space.shape, dtype=torch.float64, device="cpu")
+    unknown, none = points.new_full(space.shape, torch.nan), points.new_zeros(chains, 0, dtype=torch.bool)
+    return Samples(points, unknown, unknown, none, 0.0, "none", 0, 0.0, seconds, status=status, warmed_up=False)
 
 
 def _prepare(
@@ -149,12 +164,3 @@ def _now(device: torch.device) -> float:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     return time.perf_counter()
-
-
-@dataclass(frozen=True)
-class _Counted(Potential):
-    counts: list[int] = field(default_factory=lambda: [0])
-
-    def _chart(self, position: Tensor, gradient: bool) -> tuple[Tensor, Tensor, Any, Any]:
-        self.counts[0] += len(position)
-        return super()._chart(position, gradient)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
 
+from ..compiled.compiler import Compiler
+from ..core.clock import tick
 from ..core.tensors import normal, uniform
 from ..densities.energy import Energy
 from ..densities.potentials import Potential, first_frame
@@ -45,7 +48,8 @@ class Sampler:
     space: ConvexSet
     kernel: Kernel
     form: str
-    tick: Callable[[], None] = lambda: None  # before each step; it may raise, to keep a deadline
+    tick: Callable[[], None] = tick  # before each step; it may raise, to keep a deadline
+    compiler: Compiler | None = None
 
     @classmethod
     def choose(cls, kernel: str | Kernel, space: ConvexSet, energy: Energy, *, exact: bool) -> Sampler:
@@ -70,22 +74,28 @@ class Sampler:
 
     def start(self, count: int, generator: Generator) -> Ensemble:
         """Particles at β = 0, in a frame that rounds the set."""
+        *_, ensemble = self.starting(count, generator)
+        return ensemble
+
+    def starting(self, count: int, generator: Generator) -> Iterator[Ensemble]:
         ensemble = self.refit(self.scatter(count, generator))
-        if self.form == "indicator" and self.space.can("draw_uniform"):
-            return ensemble
-        for _ in range(ROUNDING_ROUNDS if self.space.dimension else 0):
+        yield ensemble
+        exact = self.form == "indicator" and self.space.can("draw_uniform")
+        for _ in range(ROUNDING_ROUNDS if self.space.dimension and not exact else 0):
             ensemble = self.equilibrate(ensemble, Energy(), generator)
+            yield ensemble
             # A cloud that still spreads has not yet found the set's far ends.
             noise = (1 + math.sqrt(self.space.dimension / count)) ** 2
             if torch.linalg.eigvalsh(ensemble.position.T.cov().reshape(self.space.dimension, -1))[-1] < 1.5 * noise:
                 break
-        return ensemble
 
-    def refit(self, ensemble: Ensemble, sample: Tensor | None = None) -> Ensemble:
-        """Whiten the frame by the particles, or by a larger sample of positions."""
+    def refit(self, ensemble: Ensemble, sample: Tensor | None = None, gradients: Tensor | None = None) -> Ensemble:
+        """Whiten the frame by the particles, or by a larger sample of positions and perhaps the gradients there."""
         if not self.space.dimension:
             return ensemble
-        frame, position = ensemble.frame.refit(ensemble.position if sample is None else sample, ensemble.position)
+        frame, position = ensemble.frame.refit(
+            ensemble.position if sample is None else sample, ensemble.position, gradients
+        )
         return self._repair(replace(ensemble, frame=frame, position=position))
 
     def resample(self, ensemble: Ensemble, weights: Tensor, beta: float, generator: Generator) -> Ensemble:
@@ -97,8 +107,16 @@ class Sampler:
 
     def step(self, state: State, potential: Potential, tuning: Tuning, generator: Generator) -> tuple[State, Info]:
         self.tick()
+        found = self.compiler and self.compiler.steps(self.kernel, state.position, potential, tuning, generator)
+        if found:
+            assert found.info.divergent is not None
+            return found.state, replace(found.info, divergent=found.info.divergent[:, 0])
+        started = time.perf_counter()
         with potential.energy.deferred():
-            return self.kernel.step(state, potential, tuning, generator)
+            result = self.kernel.step(state, potential, tuning, generator)
+        if self.compiler:
+            self.compiler.spent(time.perf_counter() - started)
+        return result
 
     def advance(
         self, ensemble: Ensemble, energy: Energy, generator: Generator, steps: int = 1, rate: float = 1.0

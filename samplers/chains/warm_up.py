@@ -1,16 +1,21 @@
-"""Everything that `sample` does before it keeps a draw: rounding, annealing, tuning and the choice of kernel."""
+"""Everything that `sample` does before it keeps a draw: rounding, annealing, tuning and the choice of kernel.
+
+Each stage yields as it goes, so that a run that is cut short has the best tuning so far.
+"""
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
+from ..compiled.compiler import Compiler
 from ..densities.energy import Energy
 from ..geometry.convex_set import ConvexSet
 from ..kernels.base import Kernel
-from ..kernels.hmc import HMC, LongHMC
+from ..kernels.hmc import HMC, FittedHMC
 from ..kernels.reflective import ReflectiveHMC
 from .annealing import cool
 from .ensemble import Ensemble, Sampler, correlation
@@ -23,53 +28,97 @@ LEAST_CROWD = {True: 32, False: 12}  # particles, for a kernel that is batched a
 # A step that suits the bulk can diverge in a steep tail, and is then shortened.
 DIVERGENT_SHARE, SHORTENING, SHORTENINGS = 0.003, 0.75, 6
 SLUGGISH = 0.6  # the correlation left after a trial's steps, past which `auto` tries reflecting instead
+LENGTHS, LENGTH_MOVES = (1.5, 2.2, 3.3, 5.0, 7.5), 400  # tried in turn while they pay, on so many moves of a chain
+STEP_OVERHEAD = 1.0  # in leapfrog steps
+
+Stage = Iterator[tuple[Sampler, Ensemble]]
 
 
 def warm_up(
-    kernel: str | Kernel, space: ConvexSet, energy: Energy, chains: int, generator: Generator
-) -> tuple[Sampler, Ensemble]:
-    sampler = Sampler.choose(kernel, space, energy, exact=True)
+    kernel: str | Kernel, space: ConvexSet, energy: Energy, chains: int, generator: Generator, compiler: Compiler | None
+) -> Stage:
+    sampler = replace(Sampler.choose(kernel, space, energy, exact=True), compiler=compiler)
     if kernel in ("auto", "hmc") and sampler.form == "bijection":
-        sampler = replace(sampler, kernel=LongHMC())
-    ensemble, memory = _tuned(sampler, energy, chains, generator)
+        sampler = replace(sampler, kernel=FittedHMC())
+    for tuned in _tuned(sampler, energy, chains, generator):
+        yield tuned
+    sampler, ensemble = tuned
     if kernel == "auto" and sampler.kernel.name == "exact" and not energy.zero and ensemble.acceptance < 0.9:
         curved = copy.copy(energy)  # it only looked linear, at the points that were probed
         curved.affine = False
-        return warm_up(kernel, space, curved, chains, generator)
+        yield from warm_up(kernel, space, curved, chains, generator, compiler)
     # A bijection bends a narrow, straight valley into a funnel, and reflecting keeps it straight.
-    if kernel == "auto" and sampler.form == "bijection" and space.can("faces") and memory > SLUGGISH:
-        other = Sampler.choose(ReflectiveHMC(), space, energy, exact=True)
-        rival, left = _tuned(other, energy, chains, generator)
-        sampler, ensemble = (other, rival) if left < memory / 2 else (sampler, ensemble)
-    return sampler, replace(ensemble, position=ensemble.position[:chains])
+    elif kernel == "auto" and sampler.form == "bijection" and space.can("faces") and space.dimension:
+        memory = _memory(sampler, ensemble, energy, generator)
+        if memory > SLUGGISH:
+            other = replace(Sampler.choose(ReflectiveHMC(), space, energy, exact=True), compiler=compiler)
+            *_, rival = _tuned(other, energy, chains, generator)
+            yield rival if _memory(*rival, energy, generator) < memory / 2 else tuned
 
 
-def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) -> tuple[Ensemble, float]:
-    """The frame and the step, and how much the slowest coordinate remembers after a trial."""
+def _memory(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> float:
+    """How much the slowest coordinate remembers after a trial."""
+    return float(correlation(ensemble.position, _trial(sampler, ensemble, energy, generator)[0][-1]).max())
+
+
+def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) -> Stage:
+    """The frame, the step and the length."""
     dimension = sampler.space.dimension
     count = max(chains, LEAST_CROWD[sampler.kernel.batched], 4 * dimension)
     # Finding and rounding the target is the same job under any kernel, and Pyro's take one chain at a time.
-    ensemble = _rounded(sampler if sampler.kernel.batched else replace(sampler, kernel=HMC()), energy, count, generator)
+    for ensemble in _rounded(
+        sampler if sampler.kernel.batched else replace(sampler, kernel=HMC()), energy, count, generator
+    ):
+        yield sampler, ensemble
     if not dimension:
-        return ensemble, 0.0
+        return
+    ensemble = replace(
+        ensemble, position=ensemble.position[: max(chains, min(count, 128))]
+    )  # only the frame needed more
     for step in range(SETTLING_STEPS):
         ensemble = sampler.advance(ensemble, energy, generator, rate=2 / (step + 2))
+        yield sampler, ensemble
+    if isinstance(sampler.kernel, FittedHMC):
+        sampler = _with_fitted_length(sampler, ensemble, energy, generator)
     for _ in range(SHORTENINGS):
-        position, divergent = _trial(sampler, ensemble, energy, generator)
-        ensemble, memory = replace(ensemble, position=position), float(correlation(ensemble.position, position).max())
+        positions, divergent = _trial(sampler, ensemble, energy, generator)
+        step_size = ensemble.tuning.step * (SHORTENING if divergent > DIVERGENT_SHARE else 1)
+        ensemble = replace(ensemble, position=positions[-1], tuning=replace(ensemble.tuning, step=step_size))
+        yield sampler, ensemble
         if divergent <= DIVERGENT_SHARE:
             break
-        ensemble = replace(ensemble, tuning=replace(ensemble.tuning, step=ensemble.tuning.step * SHORTENING))
-    return ensemble, memory
 
 
-def _rounded(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Ensemble:
+def _with_fitted_length(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Sampler:
+    """ChEES's aim (Hoffman, Radul and Sountsov, 2021): the most change in the squares, across the chains, for the
+    work.
+    """
+    best, most = sampler, 0.0
+    for length in LENGTHS:
+        kernel = FittedHMC(length)
+        trial = replace(sampler, kernel=kernel)
+        positions = _trial(trial, ensemble, energy, generator, math.ceil(LENGTH_MOVES / len(ensemble.position)))[0]
+        centred = positions - positions.mean((0, 1))
+        kept = max(
+            float(correlation(f[:-1].flatten(0, 1), f[1:].flatten(0, 1)).max()) for f in (centred, centred.square())
+        )
+        rate = (1 - kept) / (1 + kept) / (kernel.plan(0, ensemble.tuning, sampler.form)[0] + STEP_OVERHEAD)
+        if rate < most and kept < SLUGGISH:
+            break
+        best, most = (trial, rate) if rate > most else (best, most)
+    return best
+
+
+def _rounded(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Iterator[Ensemble]:
     """Anneal from the uniform density, which finds a target of any sharpness, then fit the frame to it."""
-    dimension, ensemble = sampler.space.dimension, sampler.start(count, generator)
+    dimension = sampler.space.dimension
+    for ensemble in sampler.starting(count, generator):
+        yield ensemble
     if not dimension:
-        return ensemble
+        return
     for _ in range(0 if energy.zero else COOLING_ROUNDS):
         ensemble = cool(sampler, ensemble, energy, generator, limit=1.0)
+        yield ensemble
         if ensemble.beta == 1:
             break
     ensemble = replace(ensemble, beta=1.0)
@@ -78,15 +127,24 @@ def _rounded(sampler: Sampler, energy: Energy, count: int, generator: Generator)
         for _ in range(window):
             ensemble = sampler.advance(ensemble, energy, generator, rate=0.5)
             pool = [*pool, ensemble.position][-math.ceil(POOL_PER_DIMENSION * dimension / len(ensemble.position)) :]
-        ensemble = sampler.refit(ensemble, torch.cat(pool))
-    return ensemble
+            yield ensemble
+        # Walls add a term that the gradient does not show, so only a bijection's will do.
+        sloped = sampler.form == "bijection" and not sampler.space.creased
+        gradients = (
+            torch.cat([sampler.potential(ensemble, energy).value_and_grad(p)[1] for p in pool]) if sloped else None
+        )
+        ensemble = sampler.refit(ensemble, torch.cat(pool), gradients)
+        yield ensemble
 
 
-def _trial(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> tuple[Tensor, float]:
-    """Where a few steps with the tuning fixed lead, and the share of them that diverged."""
-    potential, divergent = sampler.potential(ensemble, energy), 0.0
+def _trial(
+    sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator, steps: int = TRIAL_STEPS
+) -> tuple[Tensor, float]:
+    """The positions along a few steps with the tuning fixed, and the share of the steps that diverged."""
+    potential, divergent, positions = sampler.potential(ensemble, energy), 0.0, [ensemble.position]
     state = sampler.kernel.init(ensemble.position, potential)
-    for _ in range(TRIAL_STEPS):
+    for _ in range(steps):
         state, info = sampler.step(state, potential, ensemble.tuning, generator)
-        divergent += 0.0 if info.divergent is None else float(info.divergent.double().mean()) / TRIAL_STEPS
-    return state.position, divergent
+        divergent += 0.0 if info.divergent is None else float(info.divergent.double().mean()) / steps
+        positions.append(state.position)
+    return torch.stack(positions), divergent

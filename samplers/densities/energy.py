@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.tensors import make_generator
+from ..core.tensors import Array, make_generator
 from ..functions.batched import PROBE_POINTS, Batched
+from ..functions.probing import probing
 from ..geometry.convex_set import ConvexSet, scatter
+from ..graphs.expressions import Expr, Input, Unreadable, as_expr
+from ..graphs.reader import read_function
 from .slopes import check_slopes
 
 
@@ -40,6 +44,26 @@ class Energy:
         """One chain's energy, where each row of a batch has its own."""
         return self
 
+    # For compiled steps.
+
+    @property
+    def source(self) -> Hashable:
+        """Equal for energies that have one graph."""
+        return type(self)
+
+    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+        """The energy of `point`, which is each of the `examples` for those inputs; and the input for its opponent."""
+        if not self.zero:
+            raise Unreadable("an energy with no graph")
+        return as_expr(np.zeros(1)), None
+
+    def opposed(self) -> tuple[Any, Array]:
+        """The values of that input, and their weights."""
+        return None, np.ones(1)
+
+    def charge(self, evaluations: int) -> None:
+        """Hear of evaluations that were made elsewhere."""
+
 
 class FunctionEnergy(Energy):
     """A user's function of one point."""
@@ -65,6 +89,10 @@ class FunctionEnergy(Energy):
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
         values, (gradient,) = self.function.value_and_grad([points], [0])
         return values, gradient
+
+    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+        with probing(self.function.role, examples.device):
+            return read_function(self.function, [examples], [point], given, whole=True).result.reshape(1), None
 
     def noise(self, values: Tensor) -> float:
         return self.function.error(values)

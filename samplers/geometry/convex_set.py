@@ -180,6 +180,10 @@ class ConvexSet:
 
         return points.detach(), logs.detach(), pull_back
 
+    def _factored(self) -> tuple[Tensor | None, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        """The bijection as a matrix, which a frame can absorb, and what follows that."""
+        return None, self.bijection
+
     def _outer(self) -> LinearSystem:
         """Linear constraints that hold on the whole set."""
         if self.can("inequalities"):
@@ -381,6 +385,10 @@ def endless(space: ConvexSet) -> Tensor | None:
 def within_radius(space: ConvexSet, radius: float) -> ConvexSet:
     """The set, with its unbounded coordinates cut off there."""
     return space if space._endless is None else space._within_radius(radius)
+
+
+def factored(space: ConvexSet) -> tuple[Tensor | None, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+    return space._factored()
 
 
 def worst_of(space: ConvexSet, losses: Tensor) -> Tensor:

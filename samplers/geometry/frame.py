@@ -24,18 +24,35 @@ class Frame:
     def lower(self, points: Tensor) -> Tensor:
         return (points - self.origin) @ self.inverse
 
-    def refit(self, sample: Tensor, position: Tensor) -> tuple[Frame, Tensor]:
+    def refit(self, sample: Tensor, position: Tensor, gradients: Tensor | None = None) -> tuple[Frame, Tensor]:
         """The frame in which a sample of positions is white, and `position` in that frame.
 
-        Each frame is built on the last, so widths of 1 and 1e-12 never meet in one covariance.
+        Each frame is built on the last, so widths of 1 and 1e-12 never meet in one covariance. With the
+        potential's `gradients`, the two covariances are made equal instead, which is exact for a Gaussian from
+        any sample.
         """
         count, dimension = sample.shape
         mean = sample.mean(0)
         centred = sample - mean
         covariance = centred.T @ centred / max(count - 1, 1)
+        if gradients is not None:
+            covariance = _geometric_mean(covariance, gradients.T.cov().reshape(dimension, dimension))
         # Shrinking the correlations leans on the last frame, which damps noise and keeps the rank.
         shrink = dimension / (dimension + count)
         variances = covariance.diagonal().clamp_min(1e-12)
         root = torch.linalg.cholesky((1 - shrink) * covariance + torch.diag(variances * (shrink + 1e-6))).T
         undo = torch.linalg.solve_triangular(root, identity(root, dimension), upper=True)
         return Frame(self.lift(mean[None])[0], root @ self.axes, self.inverse @ undo), (position - mean) @ undo
+
+
+def _geometric_mean(covariance: Tensor, information: Tensor) -> Tensor:
+    """The S with S · information · S = covariance."""
+
+    def raised(matrix: Tensor, power: float) -> Tensor:
+        values, vectors = torch.linalg.eigh(matrix)
+        return vectors * values.clamp_min(1e-12 * values[-1]) ** power @ vectors.T
+
+    if not (information.isfinite().all() and information.diagonal().min() > 0 and covariance.diagonal().min() > 0):
+        return covariance
+    root = raised(covariance, 0.5)
+    return root @ raised(root @ information @ root, -0.5) @ root

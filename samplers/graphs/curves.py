@@ -165,4 +165,5 @@ def hinge_curve(p: float) -> Curve:
             lambda u: slope(np.maximum(u, 0)),
             lambda u: np.where(u < 0, 0.0, bend(abs(u))),
         ),
+        exponent=p,
     )

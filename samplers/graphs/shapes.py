@@ -45,7 +45,7 @@ def degree(item: Expr | Source, variables: Collection[Input], known: dict[Source
 
 
 def is_square(source: Source) -> TypeGuard[Bent]:
-    return isinstance(source, Bent) and source.curve.exponent == 2
+    return isinstance(source, Bent) and source.name == "pow" and source.curve.exponent == 2
 
 
 class Shapes:

@@ -36,6 +36,10 @@ class HitAndRun(Kernel):
     def adapt(self, tuning: Tuning, info: Info, rate: float = 1.0) -> Tuning:
         return Tuning(min(super().adapt(tuning, info, rate).step, MOST_REACH))
 
+    def plan(self, dimension: int, tuning: Tuning, form: str) -> tuple[int, float]:
+        """The moves in a step, and their reach."""
+        return max(dimension, LEAST_MOVES), tuning.step
+
     def directions(self, position: Tensor, moves: int, generator: Generator) -> Tensor:
         """moves × K × dimension, each of length 1."""
         directions = normal(position, generator, moves, *position.shape)
@@ -43,7 +47,7 @@ class HitAndRun(Kernel):
 
     def step(self, state: State, potential: Potential, tuning: Tuning, generator: Generator) -> tuple[State, Info]:
         count, dimension = state.position.shape
-        moves, reach, chances = max(dimension, LEAST_MOVES), tuning.step, []
+        (moves, reach), chances = self.plan(dimension, tuning, potential.form), []
         shares = uniform(state.position, generator, moves, count)
         for direction, share in zip(self.directions(state.position, moves, generator), shares):
             correction: Tensor | float = 0.0

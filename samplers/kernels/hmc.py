@@ -37,16 +37,20 @@ class HMC(Kernel):
         check_positive("length", self.length)
         check_count("max_steps", self.max_steps)
 
-    def schedule(self, position: Tensor, tuning: Tuning, most: int, generator: Generator) -> tuple[int, Tensor]:
-        """How many steps, and each chain's step size. Jitter breaks resonance."""
+    def plan(self, dimension: int, tuning: Tuning, form: str) -> tuple[int, float]:
+        """How many leapfrog steps, and of what size before the jitter."""
+        most = WALLED_STEPS if form == "indicator" and self.name == "hmc" else self.max_steps
         count = min(most, math.ceil(self.length / tuning.step))
+        return count, min(tuning.step, self.length / count)
+
+    def schedule(self, position: Tensor, tuning: Tuning, form: str, generator: Generator) -> tuple[int, Tensor]:
+        """With each chain's own step size. Jitter breaks resonance."""
+        count, size = self.plan(position.shape[1], tuning, form)
         shares = uniform(position, generator, len(position), 1)
-        jitter = (shares + 0.5) * (shares / TIMID).clamp_max(1).square()
-        return count, jitter * min(tuning.step, self.length / count)
+        return count, (shares + 0.5) * (shares / TIMID).clamp_max(1).square() * size
 
     def step(self, state: State, potential: Potential, tuning: Tuning, generator: Generator) -> tuple[State, Info]:
-        most = WALLED_STEPS if potential.form == "indicator" else self.max_steps
-        count, step = self.schedule(state.position, tuning, most, generator)
+        count, step = self.schedule(state.position, tuning, potential.form, generator)
         momentum = normal(step, generator, *state.position.shape)
         start, position = state.value + kinetic(momentum), state.position
         wall = WALL_KICK + 2 * step * math.sqrt(position.shape[1])
@@ -72,8 +76,8 @@ class HMC(Kernel):
 
 
 @dataclass(frozen=True)
-class LongHMC(HMC):
-    """For draws that are kept, where longer trajectories pay. Particles need only to forget their start."""
+class FittedHMC(HMC):
+    """For draws that are kept, whose length warm-up fits. Particles need only to forget their start."""
 
     target_acceptance = 0.8
-    length: float = 2.4
+    max_steps: int = 32

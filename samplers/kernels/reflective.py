@@ -33,7 +33,7 @@ class ReflectiveHMC(HMC):
         return Tuning(super().tuning(dimension).step, 4 + dimension // 2)
 
     def step(self, state: State, potential: Potential, tuning: Tuning, generator: Generator) -> tuple[State, Info]:
-        count, step = self.schedule(state.position, tuning, self.max_steps, generator)
+        count, step = self.schedule(state.position, tuning, potential.form, generator)
         momentum = normal(step, generator, *state.position.shape)
         start, proposal = state.value + kinetic(momentum), state
         needed = torch.zeros_like(start)

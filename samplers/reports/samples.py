@@ -19,7 +19,8 @@ class Samples:
     `points` is chains × draws × shape. `ess` (bulk) and `r_hat` are rank-normalised and have the shape of a point.
     `divergent` is chains × draws. `evaluations` counts the points at which the potential was evaluated for the kept
     draws, which took `seconds`, after `warmup_seconds` of rounding and adaptation. `notes` says what had to be done
-    a slower way, such as without gradients.
+    a slower way, such as without gradients. `status` is "complete", "time_limit" or "interrupted", and `warmed_up` is
+    False if that came before warm-up had ended. `compiled` says whether the steps were.
     """
 
     points: Tensor
@@ -32,6 +33,9 @@ class Samples:
     seconds: float
     warmup_seconds: float
     notes: tuple[str, ...] = ()
+    status: str = "complete"
+    warmed_up: bool = True
+    compiled: bool = False
 
     @property
     def divergences(self) -> int:
@@ -40,12 +44,17 @@ class Samples:
 
     def __repr__(self) -> str:
         chains, draws, *shape = self.points.shape
+        kernel = "compiled " * self.compiled + self.kernel
         return (
-            f"{chains} chains × {draws} draws of shape {tuple(shape)}, by {self.kernel} in {self.seconds:.2f} s "
-            f"(and {self.warmup_seconds:.2f} s of warm-up)\n"
-            f"least ESS {float(self.ess.min()):.0f}, worst R-hat {float(self.r_hat.max()):.4f}, "
-            f"acceptance {self.acceptance:.2f}, {self.divergences} divergences"
-        ) + "".join(f"\nnote: {note}" for note in self.notes)
+            (
+                f"{chains} chains × {draws} draws of shape {tuple(shape)}, by {kernel} in {self.seconds:.2f} s "
+                f"(and {self.warmup_seconds:.2f} s of warm-up)\n"
+                f"least ESS {float(self.ess.min()):.0f}, worst R-hat {float(self.r_hat.max()):.4f}, "
+                f"acceptance {self.acceptance:.2f}, {self.divergences} divergences"
+            )
+            + f"\nstopped early: {self.status}" * (self.status != "complete")
+            + "".join(f"\nnote: {note}" for note in self.notes)
+        )
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with the draws as the variable "z". Needs the [arviz] extra."""
@@ -58,7 +67,13 @@ class Samples:
 def troubles(samples: Samples, movable: bool) -> list[str]:
     """What is wrong with the chains, each with its remedy."""
     chains, draws = samples.divergent.shape
-    flat, found = samples.points.reshape(chains, draws, -1), []
+    found = []
+    if samples.status != "complete":
+        early = "" if samples.warmed_up else ", and before warm-up had ended, so they may not follow the target"
+        found.append(f"stopped at {samples.status} with {draws} draws in each chain{early}; allow more time")
+    if not draws:
+        return found
+    flat = samples.points.reshape(chains, draws, -1)
     stuck = int((flat.amax(1) == flat.amin(1)).all(-1).sum())
     if stuck and movable and draws >= 20:
         found.append(f"{stuck} of {chains} chains are stuck and never moved; try another kernel")

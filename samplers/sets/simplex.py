@@ -61,6 +61,9 @@ class Simplex(ConvexSet):
 
         return points, log_jacobian, pull_back
 
+    def _factored(self) -> tuple[Tensor | None, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        return self.basis * self.size, lambda logits: ((logs := logits.log_softmax(-1)).exp(), logs.sum(-1))
+
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         return chord_of_slacks(points, -directions)
 

@@ -85,7 +85,7 @@ class Exchange(Method):
         settled = least >= best.worst - eps / 2 or (barren >= BARREN and not problem.verify)
         if settled:
             audited = searched(problem, best, audit_of(problem))
-            least, settled = max(least, best.worst - eps / 2), audited.worst <= best.worst + eps / 4
+            least, settled = best.worst - eps / 2, audited.worst <= best.worst + eps / 4
             best, barren, cases = audited, barren * settled, _joined(problem, audited, cases)
         return ExchangeState(best.x, cases, points[:1], barren), offered(problem, best, least, settled)
 

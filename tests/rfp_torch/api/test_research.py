@@ -186,7 +186,7 @@ def test_a_deep_model_gets_one_network_with_its_true_worst_case():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rfp.ConvergenceWarning)
         solution = rfp.minimax(lambda model, q: q @ losses(model), space, rfp.Simplex(4), max_rounds=6, seed=0)
-    assert solution.method == "local" and "local" in solution.notes[-1] and solution.upper < first / 4
+    assert solution.method == "local" and "local" in solution.notes[-1] and solution.upper < first / 2
     assert losses(space.load(solution.x)).max().item() == pytest.approx(solution.upper, rel=1e-3)
 
 

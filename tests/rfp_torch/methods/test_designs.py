@@ -63,7 +63,7 @@ def test_a_mixture_says_what_it_is_and_can_be_drawn_from():
     assert draws[0].shape == (5, 2, 1) and torch.equal(*draws) and len(solution.x_strategy.weights) == 2
 
 
-@pytest.mark.parametrize("budget", [1, 10, 150, 1500])
+@pytest.mark.parametrize("budget", [1, 10, 100, 1500])
 def test_a_budget_is_kept_and_few_pairs_are_repeated(budget):
     network, seen = games.Network(2, seed=1), []
 
@@ -77,10 +77,10 @@ def test_a_budget_is_kept_and_few_pairs_are_repeated(budget):
         solution = rfp.solve(payoff, games.cube(2), games.cube(2), eps=1e-2, seed=0, max_evaluations=budget)
     assert len(seen) <= budget and len(seen) - len({value.item() for value in seen}) <= 6
     assert solution.status == ("converged" if budget == 1500 else "iteration_limit")
-    if budget >= 150:
+    if budget >= 100:
         true = games.grid_exploitability(network, solution.x_strategy, solution.y_strategy)
         assert solution.certificate == "empirical" and solution.gap < 1 and len(seen) <= solution.evaluations <= budget
-        assert budget == 150 or true < 1e-2
+        assert budget == 100 or true < 1e-2
 
 
 def test_every_method_keeps_the_budget():

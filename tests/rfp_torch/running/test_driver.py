@@ -86,7 +86,7 @@ def test_progress_goes_to_stderr_only_when_wanted(capsys, monkeypatch):
 def test_the_summary_is_short_and_says_what_to_do_next():
     text = str(stopped("iteration_limit", bilinear(G), max_rounds=2, **SLOW))
     assert len(text.splitlines()) == 6
-    assert all(word in text for word in ("iteration_limit by annealed", "value", "proved", "raise eps or max_rounds"))
+    assert all(word in text for word in ("iteration_limit by annealed", "value", "proved", "raise eps, max_rounds"))
 
 
 @pytest.mark.parametrize(

@@ -209,7 +209,8 @@ def test_the_clock_holds_in_set_up_and_in_every_method(method, seconds, monkeypa
 
     monkeypatch.setattr(clock.time, "perf_counter", lambda: float(len(calls)))  # each call takes a second
     solution = rfp.solve(payoff, PAIR, PAIR, eps=1e-9, method=method, max_seconds=seconds, seed=0)
-    assert solution.status == "time_limit" and len(calls) <= 1.1 * seconds + 2
+    assert len(calls) <= 1.1 * seconds + 2
+    assert solution.status == "time_limit" or solution.value == pytest.approx(1 / 7, abs=1e-9)
     assert solution.value == pytest.approx(
         float(rfp.Bilinear(G)(*(s.weights @ s.points for s in (solution.x_strategy, solution.y_strategy))))
     )

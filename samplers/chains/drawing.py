@@ -1,0 +1,95 @@
+"""The draws that are kept, for as long as the count, the clock and the user allow."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..core.clock import OutOfTime, seconds_left, until
+from ..densities.energy import Energy
+from ..densities.potentials import Potential
+from .ensemble import Ensemble, Sampler
+
+BLOCK = 2**17  # numbers in one block of draws
+DIAGNOSING = 3e-7  # seconds that the diagnostics take for each number, which the clock must leave
+
+
+@dataclass
+class Drawn:
+    points: Tensor
+    divergent: Tensor
+    accepted: Tensor
+    count: int = 0
+    evaluations: int = 0
+    status: str = "complete"
+
+
+def draw(sampler: Sampler, ensemble: Ensemble, energy: Energy, draws: int, generator: Generator, bar: Any) -> Drawn:
+    space, chains = sampler.space, len(ensemble.position)
+    points = space.center.new_empty(chains, draws, space.size)
+    drawn = Drawn(points, torch.zeros(chains, draws, dtype=torch.bool, device=points.device), points.new_zeros(chains))
+    if not space.dimension:
+        return replace(drawn, points=points.copy_(space.center), accepted=drawn.accepted + draws, count=draws)
+    potential, compiler = _Counted(energy, space, sampler.form, ensemble.frame), sampler.compiler
+    eager: list[tuple[int, Tensor]] = []  # positions, which are mapped to points a block at a time
+    state, each, most = None, math.inf, max(1, BLOCK // (chains * space.size))
+    try:
+        with until(math.inf):
+            state = sampler.kernel.init(ensemble.position, potential)
+        while drawn.count < draws:
+            at, started = drawn.count, time.perf_counter()
+            left = seconds_left() - DIAGNOSING * at * chains * space.size
+            if at and left <= 0:
+                raise OutOfTime
+            count = int(max(min(draws - at, most, min(left, 1.0) / each / 4), 1))
+            found = compiler and compiler.steps(
+                sampler.kernel, state.position, potential, ensemble.tuning, generator, count, points[:, at:]
+            )
+            if found:
+                state, info, drawn.evaluations = found.state, found.info, drawn.evaluations + found.evaluations
+            else:
+                count, (state, info) = (
+                    1,
+                    replace(sampler, compiler=None).step(state, potential, ensemble.tuning, generator),
+                )
+                eager.append((at, state.position))
+            if info.divergent is not None:
+                drawn.divergent[:, at : at + count] = info.divergent.reshape(chains, count)
+            drawn.accepted, drawn.count, each = (
+                drawn.accepted + info.acceptance,
+                at + count,
+                (time.perf_counter() - started) / count,
+            )
+            if compiler and not found:
+                compiler.spent(each, min(each * (draws - at), left))
+            if len(eager) >= most:
+                _place(eager, points, potential)
+            bar.update(count)
+    except OutOfTime:
+        drawn.status = "time_limit"
+    except KeyboardInterrupt:
+        drawn.status = "interrupted"
+    _place(eager, points, potential)
+    drawn.evaluations += potential.counts[0]
+    return drawn
+
+
+def _place(eager: list[tuple[int, Tensor]], points: Tensor, potential: Potential) -> None:
+    if eager:
+        places, positions = zip(*eager)
+        points[:, list(places)] = potential.points(torch.stack(positions, 1).flatten(0, 1)).reshape(
+            len(points), len(places), -1
+        )
+        eager.clear()
+
+
+@dataclass(frozen=True)
+class _Counted(Potential):
+    counts: list[int] = field(default_factory=lambda: [0])
+
+    def _chart(self, position: Tensor, gradient: bool) -> tuple[Tensor, Tensor, Any, Any]:
+        self.counts[0] += len(position)
+        return super()._chart(position, gradient)

@@ -1,0 +1,1 @@
+"""Whole kernel steps in C++: one small library, compiled once, that takes the traced potential as data."""
