@@ -1,5 +1,7 @@
 """The applications against a HiGHS model written directly for each, both from data in memory."""
 
+import tempfile
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -10,7 +12,7 @@ from rfp_torch.formats.rankings.capacities import read_capacities
 from rfp_torch.formats.rankings.reader import read_preferences
 
 from . import peers
-from .report import DATA, in_a_new_process, publish, timed
+from .report import DATA, in_a_new_process, median, publish, timed
 
 
 def ones(rows, columns, shape=None):
@@ -88,6 +90,7 @@ CASES = {
     "51 students with supervisors (public)": (students,),
     "510 people, 5 choices": (people, 510, 5, 1550),
     "1,000 people, 10 choices": (people, 1000, 10, 1000),
+    "10,000 people, 5 choices": (people, 10_000, 5, 10_000),
     "40 roommates": (roommates, 40),
     "scpa1, 300 × 3,000 (public)": (cover,),
     "cover, 300 × 30,000": (cover, 30_000),
@@ -114,6 +117,17 @@ def rows():
             yield [name, ours, *versus, peak, grew, direct_grew if direct else ""]
 
 
+def files():
+    matrix = np.random.default_rng(0).uniform(-1, 1, (1000, 1000))
+    with tempfile.TemporaryDirectory() as folder:
+        for name, form in ("18 digits", "%.18e"), ("3 decimals", "%.3f"):
+            np.savetxt(path := f"{folder}/matrix.csv", matrix, form, ",")
+            ours = median(lambda _: timed(rfp.read_table, path)[0])
+            theirs = median(lambda _: timed(np.loadtxt, path, delimiter=",")[0])
+            yield [f"1,000 × 1,000, {name}", ours, theirs, ours / theirs]
+
+
 def main():
+    publish("files", ["CSV", "`read_table`, s", "`numpy.loadtxt`, s", "Ratio"], files())
     header = ["Instance", "Seconds", "Direct LP, s", "Ratio", "Peak MB", "MB past the imports", "Direct LP, MB"]
     publish("applications", header, rows())

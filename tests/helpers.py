@@ -1,6 +1,8 @@
+import io
 import warnings
 from pathlib import Path
 
+import openpyxl
 import pytest
 import torch
 
@@ -62,3 +64,14 @@ def long(*values):
 
 def seeds_with(quick, count):
     return [*range(quick), *map(long, range(quick, count))]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()

@@ -2,8 +2,10 @@
 
 import importlib
 import os
+import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from .parser import build_parser
@@ -16,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default")
-            warnings.showwarning = lambda message, *_, **__: print(f"rfp: warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"rfp: warning: {in_flags(str(message), options)}", file=sys.stderr
+            )
             # Imported only now, so that --help need not wait for torch.
             code: int = importlib.import_module(f".{options.command}", __name__).run(options)
         sys.stdout.flush()
@@ -33,7 +37,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
     except (ValueError, ImportError) as error:
-        return _fail(str(error), 2)
+        return _fail(in_flags(str(error), options), 2)
+
+
+def in_flags(message: str, options: Namespace) -> str:
+    """Advice that names Python's arguments, in the words of this command."""
+    going_on = "give --checkpoint and run it again" if options.command == "solve" else "run it again for longer"
+    for pattern, words in (
+        (r"pass this solution as warm_start to go on", going_on),
+        (
+            r"raise eps, max_rounds or max_evaluations",
+            "raise --eps" + " or --max-evaluations" * (options.command == "solve"),
+        ),
+        (r"\b(method|kernel)='(\w+)'", r"--\1 \2"),
+        (r"\braise eps\b", "raise --eps"),
+        (r"\bverify=True", "--verify"),
+        (r"`rfp.minimax`", "--pure (rfp.minimax)"),
+        (r"\bmax_(seconds|evaluations)\b", r"--max-\1"),
+    ):
+        message = re.sub(pattern, words, message)
+    return message
 
 
 def _fail(message: str, code: int) -> int:

@@ -22,7 +22,8 @@ def run(options: Namespace) -> int:
     capacity: Any = check_count("--capacity", options.capacity, 0)
     if options.draw is not None:
         check_count("--draw", options.draw, 0)
-    preferences = read_preferences(options.file, options.header, options.roommates)
+    columns = {name: getattr(options, name) for name in ("sheet", "person", "choices", "layout")}
+    preferences = read_preferences(options.file, options.header, options.roommates, **columns)
     tell(preferences.text.notes)
     groups: list[tuple[list[str], int]] = []
     if options.capacities:

@@ -10,7 +10,7 @@ LEAST_SHOWN = 5e-7  # a smaller probability would print as zero
 
 
 def run(options: Namespace) -> int:
-    table = read_table(options.file, options.layout)
+    table = read_table(options.file, options.layout, options.sheet)
     tell(table.notes)
     if options.eps is None:
         options.eps = max(1e-4, 1e-12 * float(abs(table.values).max()))

@@ -65,19 +65,34 @@ def _solve(parser: argparse.ArgumentParser) -> None:
 
 
 def _matrix(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV or spaced table, long form, NPY, or Gambit's .nfg")
+    parser.add_argument("file", metavar="FILE", help="a table as text or .xlsx; NPY, NPZ, MAT, MatrixMarket or .nfg")
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook; or one of the arrays in an NPZ or MAT file")
     parser.add_argument("--rows", choices=("maximize", "minimize"), default="maximize", help="default: maximize")
     parser.add_argument(
         "--layout",
-        choices=("auto", "plain", "labelled", "long"),
+        choices=("auto", "plain", "labelled", "long", "sized", "pairs"),
         default="auto",
-        help="for an ambiguous table: no row labels, labels in the first row and column, or (row, column, payoff)",
+        help="for an ambiguous table: no row labels; labels in the first row and column; (row, column, payoff); "
+        "a size line first; or both players' payoffs in each cell",
     )
     _solver(parser, None, "1e-4, or what rounding allows for huge payoffs")
 
 
 def _match(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="PrefLib, or a table with a person and their choices on each row")
+    parser.add_argument("file", metavar="FILE", help="a table of rankings, as text or .xlsx; PrefLib; or JSON")
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    parser.add_argument(
+        "--person", action="append", default=[], metavar="COLUMN", help="its name, or its number from 1"
+    )
+    parser.add_argument(
+        "--choices", nargs="+", default=[], metavar="COLUMN", help="best first; commas may separate them"
+    )
+    parser.add_argument(
+        "--layout",
+        choices=("auto", "choices", "grid", "long"),
+        default="auto",
+        help="for an ambiguous table: cells that are choices; cells that are ranks; or (person, item, rank)",
+    )
     parser.add_argument("--capacity", type=int, default=1, metavar="N", help="places in every item (default 1)")
     parser.add_argument("--capacities", metavar="FILE", help="rows of item,places or of supervisor,places,projects")
     parser.add_argument("--roommates", action="store_true", help="the choices are other people")

@@ -11,12 +11,15 @@ from samplers import EmptySetError, Polytope, SamplingWarning, UnboundedSetError
 
 from ..formats.ine import read_ine
 from ..formats.writing import replacing
-from .shared import check_outputs, print_json
+from .shared import check_outputs, print_json, tell
 
 
 def read_polytope(path: str) -> Polytope:
+    notes: list[str] = []
+    rows = read_ine(path, notes)
+    tell(notes)
     try:
-        return Polytope(*read_ine(path))
+        return Polytope(*rows)
     except EmptySetError as error:
         raise EmptySetError(f"{path}: {error}") from None
     except UnboundedSetError:

@@ -6,6 +6,7 @@ from ..api.minimax import minimax
 from ..api.solve import solve
 from ..games.game import Game
 from ..results.plotting import check_picture
+from . import in_flags
 from .shared import check_outputs, exit_code, print_json, run_file, solver_options, users_code, verdict
 
 
@@ -36,7 +37,7 @@ def run(options: Namespace) -> int:
         costs = {"rounds": len(solution.history), "evaluations": solution.evaluations, "seconds": solution.seconds}
         print_json(result | costs | {"notes": list(solution.notes)})
     else:
-        print(solution)
+        print(in_flags(str(solution), options))
     if options.plot:
         solution.plot(options.plot)
     return exit_code(solution)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -104,7 +103,7 @@ class Cost(Energy):
         return self.player.cost(self.opponents[index % len(self.opponents)])
 
     @property
-    def source(self) -> Hashable:
+    def source(self) -> object:
         return type(self), len(self.opposed()[1]) == len(self.opponents)
 
     def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:

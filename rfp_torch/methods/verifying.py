@@ -71,7 +71,7 @@ class Verifying(Method):
         proof.gaps.append(gap_of(trees.responses))
         ended = (trees.exhausted and (proof.final or not trees.refuted)) or has_stalled(proof.gaps)
         stop = (proof.final or Status.PRECISION_LIMIT) if ended else None
-        return state, Step(*trees.step(), stop)
+        return state, replace(Step(*trees.step()), stop=stop)
 
     def finish(self, problem: Problem, state: Any, last: Step) -> Step:
         proof = problem.kept.get("proof")

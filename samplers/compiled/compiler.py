@@ -5,7 +5,7 @@ The potential is traced anew in each call of `sample` or `solve`, and reaches th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -29,10 +29,8 @@ from .program import Program
 KINDS: dict[type, int] = {HMC: 0, FittedHMC: 0, ReflectiveHMC: 1, HitAndRun: 2, CoordinateHitAndRun: 3}
 MOST_TABLED = 8000  # faces, whose cosines then take 512 MB
 MOST_LEGS = 10**5
-PATIENCE, FORESIGHT = (
-    5.0,
-    1.5,
-)  # `auto` builds once eager steps have taken, or will take, these times as long as a build
+# `auto` builds once eager steps have taken, or will take, these times as long as a build.
+PATIENCE, FORESIGHT = 5.0, 1.5
 
 
 def check_compile(mode: object) -> None:
@@ -59,7 +57,7 @@ class Steps:
 class Compiler:
     def __init__(self, mode: bool | str) -> None:
         self._mode, self._eager_seconds, self._ahead = mode, 0.0, 0.0
-        self._traced: dict[Hashable, _Traced | None] = {}
+        self._traced: dict[object, _Traced | None] = {}
         self._latest: tuple[Any, ...] = (None, None)  # an energy, and its constants and weights
         self._frame: tuple[Any, ...] = (None, None)  # a frame, and its map to a program's inputs
         self._walls: tuple[Any, ...] = (None,)  # a frame, and the faces in it
@@ -88,7 +86,9 @@ class Compiler:
                 )
                 self.notes += [f"{kernel.name} was not compiled, since {cause}"] * (kernel.name != "exact")
         traced = self._traced[key]
-        found = traced and self._run(traced, kernel, position, potential, tuning, draw_seed(generator), count, points)
+        if traced is None:
+            return None
+        found = self._run(traced, kernel, position, potential, tuning, draw_seed(generator), count, points)
         if found:
             self.used = True
             potential.energy.charge(found.evaluations)

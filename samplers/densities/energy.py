@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -47,7 +47,7 @@ class Energy:
     # For compiled steps.
 
     @property
-    def source(self) -> Hashable:
+    def source(self) -> object:
         """Equal for energies that have one graph."""
         return type(self)
 

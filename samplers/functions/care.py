@@ -5,7 +5,7 @@ import math
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -28,7 +28,7 @@ class Care:
         self._owned: set[int] = set()
         self._kept: dict[int, tuple[Tensor, Tensor, Tensor]] = {}  # a tensor, its data, and a copy of that
         self._scripts: dict[nn.Module, nn.Module | None] = {}
-        self.writes = False
+        self.writes = self._discovering = False
 
     @property
     def heavy(self) -> bool:
@@ -63,11 +63,20 @@ class Care:
             if threading.get_ident() == thread:
                 self.meet(module)
 
-        with nn.modules.module.register_module_forward_pre_hook(met), _Writes(self):
-            yield
+        self._discovering = True
+        try:
+            with nn.modules.module.register_module_forward_pre_hook(met), _Writes(self):
+                yield
+        finally:
+            self._discovering = False
+
+    def around(self, widened: bool) -> Any:
+        """A context for one call. It is empty for most functions, since it runs within trajectories."""
+        plain = not (self._discovering or self._kept or self._scripts or "torch._dynamo" in sys.modules)
+        return nullcontext() if plain else self._guarded(widened)
 
     @contextmanager
-    def around(self, widened: bool) -> Iterator[None]:
+    def _guarded(self, widened: bool) -> Iterator[None]:
         """Compiled code runs eagerly, since every new batch size would compile it again."""
         with ExitStack() as stack:
             if (

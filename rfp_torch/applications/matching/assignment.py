@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import maximum_flow
 from samplers.core.errors import check_count
 from samplers.core.tensors import Array
 from samplers.geometry.convex_set import linear_minimum
+from samplers.geometry.linear import LinearSystem
 from samplers.sets.polytope import Polytope
 
 from ...games.game import Game
@@ -46,31 +47,54 @@ class Assignment:
         self._nodes = [person, crowd + item, crowd + len(places) + group[item]]
         self._loads = sparse.vstack([incidence(*pair) for pair in zip((person, item, group[item]), self._sizes)], "csr")
         self._whole_loads = self._loads.astype(np.int64)
+        # People with one ranking are one type, and its first person stands for them. By symmetry and convexity, giving
+        # them equal chances cannot raise the margin.
+        self._twin = _first_alike(self.ballots)
+        self._own, self._type = np.unique(self._twin, return_inverse=True)
+        self._types, self._counts = self.ballots.only(self._own), np.bincount(self._type).astype(float)
 
     @cached_property
     def _rivals(self) -> Polytope:
-        binding = np.flatnonzero(np.diff(self._loads.indptr) > self._limits)
+        crowd, each = self._sizes[0], self._loads[:, self._own]
+        loads = sparse.csr_array(sparse.vstack([each[:crowd], each[crowd:] * self._counts]))
+        binding = np.flatnonzero(loads.sum(1) > self._limits)
         binding = binding[binding != sum(self._sizes[:2])]
-        return Polytope(self._loads[binding], self._limits[binding], bounds=(0, 1))
+        return Polytope(loads[binding], self._limits[binding], bounds=(0, 1))
 
     def game(self, method: object) -> Game:
-        """x carries its running totals after its chances."""
-        (steps, ties, V), system = self.ballots.votes, self._rivals.inequalities()
+        """x holds each type's chances, and then their running totals."""
+        (steps, ties, V), system = self._types.votes, self._rivals.inequalities()
         A, b = system.A_ub, system.b_ub
         levels, count = ties.shape
         padded = sparse.csr_array((A.data, A.indices, A.indptr), shape=(len(b), count + levels))
-        X = Polytope(padded, b, sparse.hstack([ties, -steps]), np.zeros(levels), bounds=(0, 1))
-        coupling = sparse.vstack([sparse.csr_array((count, count)), V])
-        payoff = Bilinear(coupling, np.r_[-np.ones(count), np.zeros(levels)], np.ones(count))
+        bounds = np.c_[np.zeros(count + levels), np.r_[system.upper, np.ones(levels)]]
+        X = Polytope(padded, b, sparse.hstack([ties, -steps]), np.zeros(levels), bounds=bounds)
+        coupling = sparse.vstack([sparse.csr_array((count, count)), sparse.csr_array(V) * self._counts])
+        payoff = Bilinear(coupling, np.r_[-self._counts, np.zeros(levels)], self._counts)
         return Game(payoff, X, self._rivals)
 
     def best_gain(self, gains: Array) -> float:
         """The total gain of the best matching, which is a vertex."""
-        return -linear_minimum(self._rivals, torch.from_numpy(-gains))[1]
+        if np.allclose(gains, gains[self._twin], rtol=0, atol=1e-13):
+            return -linear_minimum(self._rivals, torch.from_numpy(-gains[self._own] * self._counts))[1]
+        system = LinearSystem.box(np.zeros(len(gains)), np.ones(len(gains))).with_rows(self._loads, 1.0 * self._limits)
+        optimum = system.minimize(-gains)
+        return -system.dual_bound(-gains, optimum.ub, optimum.eq)
+
+    def greedy(self) -> Array:
+        """One matching, at once: first choices are served first, in the people's order."""
+        room, taken = self._limits.tolist(), np.zeros(len(self._twin), dtype=bool)
+        order = np.argsort(self.ballots.rank, kind="stable")
+        for at, *nodes in np.c_[order, np.array(self._nodes).T[order]].tolist():
+            if all(room[node] for node in nodes):
+                taken[at] = True
+                for node in nodes:
+                    room[node] -= 1
+        return taken
 
     def lottery(self, point: Array) -> tuple[Array, Array]:
         """Matchings, as rows of booleans over the choices, and probabilities that give the point's chances."""
-        parts = np.rint(self._fair(point[: len(self.ballots.person)].clip(0, 1)) * PARTS).astype(np.int64)
+        parts = np.rint(self._shared_out(point[: len(self._own)].clip(0, 1)) * PARTS).astype(np.int64)
         for nodes in self._nodes:  # an LP's tolerance may overfill a node by a hair
             excess = self._total(parts) - self._limits * PARTS
             for node in np.intersect1d(np.flatnonzero(excess > 0), nodes):
@@ -85,17 +109,29 @@ class Assignment:
     def _total(self, parts: Array) -> Array:
         return self._whole_loads @ parts
 
-    def _fair(self, chances: Array) -> Array:
-        """People with the same ranking get the same chances. By symmetry and convexity the margin cannot grow."""
-        ballots, kinds = self.ballots, dict[Any, list[Array]]()
-        order = np.lexsort((ballots.item, ballots.person))
-        for own in np.split(order, np.flatnonzero(np.diff(ballots.person)) + 1):
-            kinds.setdefault((ballots.item[own].tobytes(), ballots.rank[own].tobytes()), []).append(own)
-        shared = chances.copy()
-        for alike in map(np.array, kinds.values()):
-            shared[alike] = chances[alike].mean(0)
-        # Each chance between 0 and 1 may need a matching of its own.
-        return shared if (np.abs(shared - 0.5) < 0.4999).sum() * len(ballots.people) <= MOST_LISTED else chances
+    def _shared_out(self, chances: Array) -> Array:
+        """Each person gets their type's chances, unless that would take too many matchings: then a type's places are
+        dealt out among its people in order.
+        """
+        shared, people = chances[self._type], self.ballots.person
+        if ((shared > 1e-9) & (shared < 1 - 1e-9)).sum() * len(self.ballots.people) <= MOST_LISTED:
+            return shared
+        totals = chances * self._counts
+        totals = np.where(np.abs(totals - totals.round()) < 1e-9, totals.round(), totals)
+        ends = np.concatenate(
+            [own.cumsum() for own in np.split(totals, np.flatnonzero(np.diff(people[self._own])) + 1)]
+        )
+        order, place = np.argsort(self._type, kind="stable"), np.empty(len(shared))
+        place[order] = np.arange(len(order)) - np.searchsorted(self._type[order], self._type[order])
+        return (ends[self._type] - place).clip(0, 1) - ((ends - totals)[self._type] - place).clip(0, 1)
+
+
+def _first_alike(ballots: Ballots) -> Array:
+    """For each choice, the same choice of the first person with the same ranking."""
+    order, twin, firsts = np.lexsort((ballots.item, ballots.person)), np.arange(len(ballots.item)), dict[Any, Array]()
+    for own in np.split(order, np.flatnonzero(np.diff(ballots.person)) + 1):
+        twin[own] = firsts.setdefault((ballots.item[own].tobytes(), ballots.rank[own].tobytes()), own)
+    return twin
 
 
 def _peel(tails: Array, heads: Array, flow: Array, kept: int) -> tuple[list[Array], list[int]]:

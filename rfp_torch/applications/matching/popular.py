@@ -1,5 +1,6 @@
 """Mixed popular matchings (Kavitha, Mestre and Nasre): the paper's appendix A.1."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -74,13 +75,21 @@ def popular_matching(
         solution = solve(Game(Bilinear([[0.0]]), Box([0], [0]), Box([0], [0])), eps=eps, **options)
         return _lottery(ballots, np.zeros((1, 0), dtype=bool), np.ones(1), 0.0, solution)
     solution = solve(market.game(options.get("method", "auto")), eps=eps, **options)
-    matchings, weights = market.lottery(mean_point(solution.x_strategy).cpu().numpy())
+    stopped = solution.status != "converged"
+    offers = [(market.greedy()[None], np.ones(1))] if stopped and isinstance(market, Assignment) else []
+    if not offers or solution.gap < math.inf:
+        offers.append(market.lottery(mean_point(solution.x_strategy).cpu().numpy()))
+    return _lottery(ballots, *min((_judged(market, *offer) for offer in offers), key=lambda each: each[2]), solution)
+
+
+def _judged(
+    market: Assignment | Roommates, matchings: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The margin is that of the lottery itself, and owes nothing to the solver's own bounds."""
     order = np.argsort(-weights, kind="stable")[: (weights > NEGLIGIBLE).sum()]
     matchings, weights = matchings[order], weights[order] / weights[order].sum()
-    # The margin is that of the lottery itself, and owes nothing to the solver's own bounds.
     chances = np.einsum("i,ij->j", weights, matchings)
-    margin = max(market.best_gain(ballots.gains(chances)) - float(chances.sum()), 0.0)
-    return _lottery(ballots, matchings, weights, margin, solution)
+    return matchings, weights, max(market.best_gain(market.ballots.gains(chances)) - float(chances.sum()), 0.0)
 
 
 def _lottery(
@@ -88,7 +97,12 @@ def _lottery(
 ) -> Lottery:
     choices = [(ballots.people[person], ballots.items[item]) for person, item in zip(ballots.person, ballots.item)]
     nobody: dict[Hashable, Hashable | None] = dict.fromkeys(ballots.people)
-    named = tuple(nobody | dict(choices[at] for at in np.flatnonzero(matching)) for matching in matchings)
+    named, last, before = [], nobody, np.zeros(len(choices), dtype=bool)
+    for matching in matchings:  # each differs little from the one before, and copying a dict is quick
+        last = last | {choices[at][0]: None for at in np.flatnonzero(before & ~matching).tolist()}
+        last.update(choices[at] for at in np.flatnonzero(matching & ~before).tolist())
+        named.append(last)
+        before = matching
     chances: dict[Hashable, dict[Hashable | None, float]] = {person: {} for person in ballots.people}
     for (person, item), chance in zip(choices, np.einsum("i,ij->j", weights, matchings).tolist()):
         if chance:
@@ -96,4 +110,4 @@ def _lottery(
     for own in chances.values():
         if 1 - sum(own.values()) > NEGLIGIBLE:
             own[None] = 1 - sum(own.values())
-    return Lottery(named, tuple(weights.tolist()), chances, margin, solution)
+    return Lottery(tuple(named), tuple(weights.tolist()), chances, margin, solution)

@@ -4,8 +4,9 @@ import os
 import re
 
 from ..text.cells import split, trimmed
-from ..text.decoder import key, quoted, read_text
+from ..text.decoder import key, quoted, read_bytes
 from ..text.numbers import is_number
+from ..workbook import read_sheet_or_text
 from .preferences import Preferences
 
 MOST_PLACES = 10**9
@@ -15,7 +16,7 @@ def read_capacities(
     path: str | os.PathLike[str], preferences: Preferences
 ) -> tuple[dict[str, int], list[tuple[list[str], int]], list[str]]:
     """The items' own capacities; groups of items, each with the places that it shares; and notes for the user."""
-    text = read_text(path)
+    text = read_sheet_or_text(path, read_bytes(path), None)
     cells = split(text)
     rows = [(line, trimmed(row)) for line, row in cells.rows]
     start = next((at for at, (_, row) in enumerate(rows) if len(row) > 1 and is_number(row[1])), None)

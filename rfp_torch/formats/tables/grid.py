@@ -8,11 +8,10 @@ from ..text.cells import Row
 from ..text.decoder import Text, key, quoted
 from ..text.numbers import decimal_mark, is_number, numbered, numbers
 from .body import counts_up
+from .margins import without_summaries
 from .table import Table
 
-SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|average|avg|mean|overall")
-
-
+LARGE = 50_000  # characters, from which a table is worth trying in bulk
 LABEL_COLUMN = re.compile(r"|#|id|index|rows?|names?|strateg(?:y|ies)|players?|date|year|month|unnamed: 0|.*\\.*")
 
 
@@ -36,17 +35,8 @@ def from_grid(text: Text, header: Row | None, body: list[Row], separator: str, l
     columns = header[1][-values.shape[1] :] if header else numbered(values.shape[1])
     if header and ("" in columns or len(columns) < values.shape[1]):
         raise text.error(header[0], "a cell of the header is empty; name every column")
-    _refuse_totals(text, body[-1][0], labels[-1], values)
-    _refuse_totals(text, header[0] if header else 0, columns[-1], values.T)
-    return Table(values, labels if labelled else numbered(len(body)), columns, text.notes)
-
-
-def _refuse_totals(text: Text, line: int, label: str, values: np.ndarray) -> None:
-    if len(values) > 1 and SUMMARY.fullmatch(key(label)):
-        with np.errstate(all="ignore"):
-            summaries = values[:-1].sum(0), values[:-1].mean(0)
-            if any(np.allclose(values[-1], summary, rtol=0.01, atol=0.006) for summary in summaries):
-                raise text.error(line, f"{quoted(label)} sums up the others, and is no strategy; remove it")
+    table = Table(values, labels if labelled else numbered(len(body)), columns, text.notes)
+    return without_summaries(text, table, [line for line, _ in body])
 
 
 def _heads(body: list[Row]) -> bool:
@@ -81,3 +71,29 @@ def _has_labels(text: Text, header: Row | None, body: list[Row]) -> bool:
 
 def _rising(words: list[str]) -> bool:
     return all(word.isdecimal() for word in words) and words == sorted(set(words), key=lambda word: (len(word), word))
+
+
+def from_large_grid(text: Text) -> Table | None:
+    """Plain numbers in bulk, with no labels or under an empty corner, by NumPy's own parser. None for anything else."""
+    first, last = text.lines[0][1], text.lines[-1][1]
+    separator = next((mark for mark in ",\t" if mark in last), None)
+    labelled = separator is not None and first.startswith(separator)
+    if len(text.lines) * len(last) < LARGE or len(last.split(separator)) < 4 or '"' in first:
+        return None
+    body = text.lines[labelled:]
+    text.check_size(body[-1][0], len(body) * len(last.split(separator)), "cells")
+    parts = [line.partition(separator)[::2] if labelled and separator else ("", line) for _, line in body]
+    try:
+        values = np.loadtxt([numbers for _, numbers in parts], delimiter=separator, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    rows, columns = numbered(len(values)), numbered(values.shape[1])
+    if labelled:
+        rows, columns = [label.strip() for label, _ in parts], [name.strip() for name in first.split(separator)[1:]]
+    plain = all(name and name[0] not in '"#' for name in (*rows, *columns)) and values.shape == (
+        len(rows),
+        len(columns),
+    )
+    if not plain or not np.isfinite(values).all():
+        return None
+    return without_summaries(text, Table(values, rows, columns, text.notes), [line for line, _ in body])

@@ -32,7 +32,9 @@ def split(text: Text, *, numeric: bool = False) -> Cells:
     if 2 * sum(line.startswith("(") and line.endswith(")") for line in stripped) > len(lines):
         separator, rows = ",", [(number, _tuple(text, number, line)) for (number, _), line in zip(lines, stripped)]
     else:
-        separator = declared[1] if declared else _separator([line for _, line in lines[:SAMPLE]], numeric)
+        separator = (
+            declared[1] if declared else text.separator or _separator([line for _, line in lines[:SAMPLE]], numeric)
+        )
         rows = _records(text, lines, separator)
     rows = [(number, cells) for number, cells in rows if any(cells)]
     if not rows:
@@ -58,6 +60,9 @@ def _separator(lines: list[str], numeric: bool) -> str:
         bare = [line for line in bare if re.search(r"\d", line)] or bare
     counts = {mark: sum(mark in line for line in bare) for mark in "\t;,"}
     for mark, count in counts.items():
+        # A header shows the separator, where the cells below hold lists, as in "Ann,Maps;Chess".
+        if not numeric and len(bare) > 1 and mark not in bare[0] and len(bare) in counts.values():
+            continue
         if 2 * count > len(bare) or (bare and mark in bare[-1] and count == max(counts.values())):
             spaced = [line for line in bare if SPACED_DECIMALS.search(line) and ", " not in line]
             return " " if numeric and mark == "," and 2 * len(spaced) > count and not _even(bare) else mark
@@ -83,7 +88,11 @@ def _records(text: Text, lines: list[tuple[int, str]], separator: str) -> list[R
             rows.append((lines[done][0], [cell.strip() for cell in cells]))
             # A cell may hold a line break, but one that holds separators too has swallowed a row.
             odd = sum(line.count('"') for _, line in lines[done : reader.line_num]) % 2
-            if reader.line_num > done + 1 and (odd or any(separator in cell for cell in cells)):
+            # A form's long answer may hold both, and then leaves its row as wide as the header.
+            swallowed = any(separator in cell for cell in cells) and not (
+                len(rows) > 1 and len(cells) == len(rows[0][1]) > 3
+            )
+            if reader.line_num > done + 1 and (odd or swallowed):
                 raise csv.Error
             done = reader.line_num
     except csv.Error:

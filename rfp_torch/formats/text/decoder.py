@@ -7,6 +7,7 @@ import unicodedata
 from dataclasses import dataclass, field
 
 from ..errors import FormatError
+from .foreign import refuse_foreign
 
 MOST_BYTES = 2**29
 MOST_ENTRIES = 25_000_000  # of a matrix, of a polytope's rows, or of all rankings together
@@ -21,7 +22,7 @@ MARKS = (
 )
 COMMENT = re.compile(r'\s*(?:"?#(?:[\s#]|$)|```)')
 CYRILLIC = re.compile(rb"[\xa8\xb8\xc0-\xff]{3,}")  # whole words of these bytes occur in no Western language
-ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+ZIP = b"PK\x03\x04"
 # Marks left by joining files, the end-of-file mark of DOS, and the spaces and signs that word processors put in.
 TIDY = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-"}
 
@@ -33,6 +34,7 @@ class Text:
     path: str
     lines: list[tuple[int, str]]
     notes: list[str] = field(default_factory=list)
+    separator: str | None = None  # where it is known, as for a workbook's cells
 
     def uncommented(self) -> list[tuple[int, str]]:
         return [(number, line) for number, line in self.lines if not COMMENT.match(line)]
@@ -79,8 +81,9 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def read_text(path: str | os.PathLike[str], data: bytes | None = None) -> Text:
     data = read_bytes(path) if data is None else data
-    if data.startswith(ARCHIVES):
-        raise FormatError(f"{path} is a workbook or an archive; unpack it, or save it as CSV")
+    refuse_foreign(path, data)
+    if data.startswith(ZIP):
+        raise FormatError(f"{path} is a workbook or an archive; unpack it, or save it as text")
     encoding = next((name for mark, name in MARKS if data.startswith(mark)), None) or _guess(data)
     foreign = 0
     try:
@@ -89,8 +92,13 @@ def read_text(path: str | os.PathLike[str], data: bytes | None = None) -> Text:
         if encoding != "utf-8":
             raise FormatError(f"{path} is cut short or damaged at byte {error.start}: it is not {encoding}") from None
         (content, encoding), foreign = _mend(data), data.count(b"\n", 0, error.start) + 1
-    lines = re.split(r"\r\r\n|\r\n|\r|\n", content if content.isascii() and "\x1a" not in content else _tidy(content))
-    text = Text(os.fspath(path), [(number, line) for number, line in enumerate(lines, 1) if line.strip()])
+    content = content if content.isascii() and "\x1a" not in content else tidied(content)
+    lines = (
+        content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in content else content
+    ).split("\n")
+    text = Text(
+        os.fspath(path), [(number, line) for number, line in enumerate(lines, 1) if line and not line.isspace()]
+    )
     if foreign:
         text.note(foreign, f"this is not UTF-8, so it was read as {encoding}; if names look wrong, save it as UTF-8")
     if "\0" in content:
@@ -111,7 +119,7 @@ def _mend(data: bytes) -> tuple[str, str]:
     return (mixed if mostly_utf8 else plain).translate(table), page
 
 
-def _tidy(content: str) -> str:
+def tidied(content: str) -> str:
     return unicodedata.normalize("NFC", content.translate(TIDY))
 
 

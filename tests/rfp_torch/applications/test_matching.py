@@ -6,6 +6,7 @@ from collections import Counter
 import pytest
 import torch
 from hypothesis import given, strategies as st
+from scipy.optimize import linear_sum_assignment
 
 import rfp_torch as rfp
 from rfp_torch.formats.rankings.capacities import read_capacities
@@ -137,8 +138,14 @@ def test_tensors_are_read_as_their_numbers():
     assert rfp.submodular_cover([torch.tensor([0, 1])] * 2, [1, 2]).cover == (0,)
 
 
-def test_a_time_limit_on_a_large_market_still_gives_a_true_margin():
-    preferences = torch.rand(3000, 100, generator=torch.Generator().manual_seed(0)).argsort()[:, :5]
+def test_a_time_limit_on_a_large_market_still_gives_an_assignment_and_its_true_margin():
+    preferences = torch.rand(600, 100, generator=torch.Generator().manual_seed(0)).argsort()[:, :5]
     with pytest.warns(rfp.ConvergenceWarning, match="time_limit"):
         lottery = rfp.popular_matching(preferences, capacity=5, max_seconds=1e-6)
-    assert lottery.margin == pytest.approx(500) and set(lottery.matchings[0].values()) == {None}
+    (matching,), ranks = lottery.matchings, ranks_of(preferences.tolist())
+    assert allowed(matching, 5) and sum(item is not None for item in matching.values()) > 450
+    seats = [seat // 5 for seat in range(500)] + [None] * 600
+    votes = torch.tensor(
+        [[own[matching[person]] - own.get(seat, 9) for seat in seats] for person, own in ranks.items()]
+    )
+    assert lottery.margin == pytest.approx(votes.sign()[linear_sum_assignment(votes.sign(), maximize=True)].sum())

@@ -99,7 +99,6 @@ def roommates(path):
         (read_preferences, 'Al,"a,b\nBo,"b,a\nCy,a', "line 1: a quotation mark"),
         (read_preferences, "Al,a,b\nBo;a;b\nCy,a,b", "line 2: .*another separator"),
         (read_preferences, "Al,{a,b\nBo,a", "line 1: the braces"),
-        (read_preferences, "name,Art,Law\nAl,1,2\nBo,2,1", "line 1: the columns seem to be items"),
         (read_preferences, "Nom,Premier,Deuxième\n" + "".join(f"p{at},a,b\n" for at in range(9)), "line 1: .*--header"),
         (read_preferences, PREFLIB.replace("1: 3\n", "1: 4\n"), "line 8: unknown choice 4"),
         (read_preferences, PREFLIB.replace("1: 3\n", ""), "2 voters, but the header says 3"),

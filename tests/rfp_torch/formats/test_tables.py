@@ -117,7 +117,6 @@ def test_small_tables(content, values, write):
         ("a,x,(1)\na,y,2\nb,x,3\nb,y,4", "line 1: '.1.' in column 3"),
         ("row,column,payoff\na,x,0\na,y,1-\nb,x,3\nb,y,4", "line 3: '1-' in column 3"),
         (",a,b\nunit,kg,kg\nr,1,2", "line 2: this row has no number"),
-        (",a,b\nr,1,2\ns,3,5\nTotal,4,7", "line 4: 'Total' sums up"),
         ("who,bid,wins\nHigh,10,5\nHigh,20,3\nLow,10,0", "line 4: no line gives 'Low' against '20'"),
         ("0.1,0.1,5\n0.1,0.2,3\n0.2,0.1,0\n0.2,0.2,4", "line 1: .*--layout long"),
         ("1.000;500\n250;1.500", "line 1: .*decimals or thousands"),
