@@ -75,6 +75,8 @@ def choose_reading(sheet: Sheet, person: Sequence[str], choices: Sequence[str], 
     given = sheet.named("--choices", choices)
     others = [at for at, name in enumerate(sheet.keys) if name and (OTHER.search(name) or names_person(name))]
     rest = given or [at for at in range(len(sheet.keys)) if at not in (*who, *others) and sheet.filled(at)]
+    if layout != "choices":
+        _refuse_stray(sheet, rest)
     makers: dict[str, Callable[..., Reading | None]] = {
         "long": partial(_long, free=not person),
         "grid": _grid,
@@ -133,6 +135,20 @@ def _is_ranks(sheet: Sheet, at: int, most: int) -> bool:
     return all(RANK.fullmatch(word) and rank_of(word) <= most for word in set(sheet.filled(at)))
 
 
+def _refuse_stray(sheet: Sheet, rest: list[int]) -> None:
+    """One spoilt cell must not turn a column of ranks into one of choices, or get it left out."""
+    unplaced = [at for at in rest if sheet.keys[at] and not ordinal_of(sheet.names[at])]
+    for at in unplaced:
+        words = sheet.filled(at)
+        strays = [word for word in words if not RANK.fullmatch(word) or rank_of(word) > 10**4]
+        others = [other for other in unplaced if other != at and _is_ranks(sheet, other, len(rest) + 1)]
+        ranked = others or re.fullmatch("rank|priority", sheet.keys[at])
+        if ranked and 0 < 2 * len(strays) <= len(words) and {"1", "2", "3", "1st", "2nd", "3rd"} & set(words):
+            row = list(map(key, sheet.columns[at])).index(strays[0])
+            cell = f"{quoted(sheet.columns[at][row])} under {sheet.shown([at])}"
+            raise sheet.text.error(sheet.lines[row], f"{cell} is not a rank; correct it, or pass --choices or --layout")
+
+
 def _ties(ranks: Iterable[tuple[str, str]]) -> list[list[str]]:
     ties = defaultdict(list)
     for item, word in ranks:
@@ -178,7 +194,8 @@ def _grid(sheet: Sheet, who: list[int], rest: list[int], forced: bool) -> Readin
 
 def _long(sheet: Sheet, who: list[int], rest: list[int], forced: bool, free: bool) -> Reading | None:
     """A row for each choice: a person, an item and its rank. People recur, but never with the same item."""
-    ranks = [at for at in rest if _is_ranks(sheet, at, 10**4) and len(sheet.filled(at)) == len(sheet.lines)]
+    ranks = [at for at in rest if _is_ranks(sheet, at, 10**4)]
+    ranks = [at for at in ranks if len(sheet.filled(at)) == len(sheet.lines) or sheet.keys[at] == "rank"]
     ranks = [
         at for at in ranks if re.search(rf"{WISH}|order|position", sheet.keys[at]) and not ordinal_of(sheet.keys[at])
     ] or ranks
@@ -199,17 +216,18 @@ def _long(sheet: Sheet, who: list[int], rest: list[int], forced: bool, free: boo
     own: dict[str, list[int]] = defaultdict(list)
     for at, person in enumerate(people):
         own[key(person)].append(at)
-    starts = sum(min(rank_of(key(sheet.columns[rank][at])) for at in places) <= 1 for places in own.values())
+    given = {at: rank_of(word) for at, word in enumerate(map(key, sheet.columns[rank])) if RANK.fullmatch(word)}
+    starts = sum(min(given.get(at, 2) for at in places) <= 1 for places in own.values())
     if not forced and (
         (len(own) == len(people) and not headed) or 2 * starts <= len(own) or ordinal_of(sheet.keys[rank])
     ):
         return None
-    base = int(any(rank_of(word) == 0 for word in sheet.filled(rank)))  # counted from 0, as a program would
+    base = int(0 in given.values())  # counted from 0, as a program would
     rows = [
         (
             sheet.lines[places[0]],
             people[places[0]],
-            _ties((names[at], str(rank_of(key(sheet.columns[rank][at])) + base)) for at in places),
+            _ties((names[at], str(given[at] + base)) for at in places if at in given),
         )
         for places in own.values()
     ]

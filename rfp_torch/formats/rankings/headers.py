@@ -101,6 +101,9 @@ def _is_header(text: Text, first: Row, rest: list[Row]) -> bool:
     worded = [name for name in names if not RANK.fullmatch(key(name))]
     if not shared and (_names_choices(first[1]) or sum(bool(CHOICE.fullmatch(key(name))) for name in names) > 1):
         return True
+    heads = [key(name) for name in first[1] if name]
+    if not shared and any(map(PERSON.fullmatch, heads)) and any(re.fullmatch(WISH, head) for head in heads):
+        return True
     if is_form(first[1]) or (
         not shared and len({ordinal_of(name) for name in worded} - {None}) > 1 and len(worded) > 1
     ):

@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from samplers.core.tensors import Array
-
 from ..text.cells import Cells, trimmed
 from ..text.decoder import Text, key, quoted
 from ..text.numbers import is_number
@@ -19,7 +17,7 @@ SUMMARY = re.compile(
     r"|maximin|minimax|maxmin|minmax|worst(?: case)?|best(?: case)?|security(?: level)?)"
     r"(?:[ _](?:of )?(?:row|col|column))?:?"
 )
-FUNCTIONS: dict[str, Callable[..., Array]] = {
+FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "sum": np.sum,
     "mean": np.mean,
     "least": np.min,
@@ -120,10 +118,10 @@ def without_summaries(text: Text, table: Table, lines: Sequence[int]) -> Table:
     return Table(table.values[kept[0]][:, kept[1]], rows, columns, text.notes)
 
 
-def _kind(line: Array, others: Array, rounded: bool = False) -> str | None:
+def _kind(line: np.ndarray, others: np.ndarray, rounded: bool = False) -> str | None:
     tolerances = (0.01, 0.006) if rounded else (1e-9, 0.0)
 
-    def gives(f: Callable[..., Array], count: int) -> bool:
+    def gives(f: Callable[..., np.ndarray], count: int) -> bool:
         return np.allclose(line[:count], f(others[:, :count], axis=0), *tolerances)
 
     with np.errstate(all="ignore"):  # a few entries first, since a large table's medians are slow

@@ -35,6 +35,7 @@ EXPORTS = {
     "comments": "Name,First,Second,Any comments?\nAnn,Maps,Chess,thanks\nBo,Chess,Maps,\nCy,Maps,,none\n",
     "long": "person,item,rank\nAnn,Chess,2\nAnn,Maps,1\nBo,Chess,1\nBo,Maps,2\nCy,Maps,1\n",
     "long with no header": "Ann,Chess,2\nAnn,Maps,1\nBo,Chess,1\nBo,Maps,2\nCy,Maps,1\n",
+    "long, reordered": "rank,item,person\n2,Chess,Ann\n1,Maps,Ann\n1,Chess,Bo\n2,Maps,Bo\n1,Maps,Cy\n,Chess,Cy\n",
     "json": '{"Ann": ["Maps", "Chess"], "Bo": ["Chess", "Maps"], "Cy": ["Maps"]}',
     "json records": '[{"name": "Ann", "ranking": ["Maps", "Chess"]}, {"name": "Bo", "ranking": ["Chess", "Maps"]},'
     '{"name": "Cy", "ranking": ["Maps"]}]',
@@ -70,6 +71,8 @@ def test_a_near_miss_is_noted(cli, write):
         ('{"Ann": ["Maps"], "Ann": ["Chess"]}', "'Ann'"),
         ("Name,Project 1,Project 2,Topic 1,Topic 2\nAnn,a,b,c,d\nBo,b,a,d,c\n", "--choices"),
         ("Name,Maps,Chess\nAnn,1,2\nBo,1,2\nAnn,2,1\n", "'Ann' already has a row"),
+        ("Name,Maps,Chess,Birds\nAnn,1,2,3\nBo,2?,1,3\nCy,3,1,2\n", "line 3: '2.' under 'Maps' is not a rank"),
+        ("person,item,rank\nAnn,Maps,1\nAnn,Chess,#REF!\nBo,Maps,1\n", "line 3: '#REF!' under 'rank'"),
         ("Name,Work [Maps],Work [Chess],With [Bo],With [Cy]\nAnn,1,2,2,1\n", "several questions"),
         ("Name,Rate it [Maps],Rate it [Chess]\nAnn,5,3\nBo,4,4\n", "--choices"),
     ],
