@@ -151,10 +151,12 @@ class Case:
         upper = owns[0] - self.sides[1].least(-means[0] @ self.A)
         return self.scale * lower + self.offset, self.scale * upper + self.offset
 
-    def solve(self, game=None, seed=0):
+    def solve(self, game=None, seed=0, **options):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rfp.ConvergenceWarning)
-            return rfp.solve(game or self.game, eps=self.eps, method=self.method, seed=seed, max_seconds=PATIENCE)
+            return rfp.solve(
+                game or self.game, eps=self.eps, method=self.method, seed=seed, max_seconds=PATIENCE, **options
+            )
 
     def judge(self, solution):
         """The status, or the fault in capitals."""
@@ -174,20 +176,24 @@ class Case:
         return "HANG" if solution.status == "time_limit" else f"{solution.status} ({solution.certificate})"
 
 
-def main(count=1000, first=0):
+def plain_trial(seed):
+    case = Case.draw(seed)
+    return case.judge(case.solve(seed=seed)), case
+
+
+def main(count=1000, first=0, trial=plain_trial):
     torch.set_num_threads(1)
     outcomes, slowest = collections.Counter(), 0.0
     for seed in range(first, first + count):
         started, case = time.perf_counter(), None
         try:
-            case = Case.draw(seed)
-            outcome = case.judge(case.solve(seed=seed))
+            outcome, case = trial(seed)
         except Exception:
             outcome = "TRACEBACK"
             traceback.print_exc(limit=-2)
         seconds = time.perf_counter() - started
         outcomes[outcome], slowest = outcomes[outcome] + 1, max(slowest, seconds)
-        if seconds > 10 or not outcome.startswith(("converged", "not_convex")):
+        if seconds > 10 or not outcome.startswith(("converged", "not_convex", "stopped")):
             print(f"seed {seed}: {outcome} in {seconds:.1f} s: {case}", flush=True)
     print(dict(outcomes.most_common()), f"slowest {slowest:.1f} s")
     statistical = sum(count for outcome, count in outcomes.items() if "statistical" in outcome)

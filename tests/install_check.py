@@ -1,12 +1,8 @@
-"""Install from a built wheel and from a git URL, each into a fresh environment, and use it as the README says.
-
-The large dependencies are borrowed from the environment that runs this, behind the fresh one's own packages.
-"""
+"""Install a built wheel into a fresh environment with only what it declares, then the git URL in its place."""
 
 import re
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -25,15 +21,14 @@ def run(*command, cwd):
 
 
 def check(source, folder):
-    run(sys.executable, "-m", "venv", folder, cwd=folder.parent)
     python = folder / "bin" / "python"
-    run(python, "-m", "pip", "install", "-q", "--no-deps", "--disable-pip-version-check", source, cwd=folder)
-    packages = Path(run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))", cwd=folder).strip())
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    pip = sys.executable, "-m", "pip", "--disable-pip-version-check", "--python", python
+    run(*pip, "install", "-q", "--no-compile", "-c", ROOT / "constraints.txt", source, cwd=folder)
     game = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     run(python, "-I", "-c", game + CHECKS, cwd=folder)
     assert "solve" in run(folder / "bin" / "rfp", "--help", cwd=folder)
     assert "proved" in run(folder / "bin" / "rfp", "matrix", ROOT / "examples" / "files" / "throws.csv", cwd=folder)
+    run(*pip, "uninstall", "-q", "-y", "rfp-torch", cwd=folder)
     print(f"installed from {source}: the README's game and the command work")
 
 
@@ -41,5 +36,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name).resolve()
         run(sys.executable, "-m", "build", "--outdir", scratch, ROOT, cwd=scratch)
-        check(next(scratch.glob("*.whl")), scratch / "from-wheel")
-        check(f"git+{ROOT.as_uri()}", scratch / "from-git")
+        run(sys.executable, "-m", "venv", "--without-pip", "fresh", cwd=scratch)
+        for source in (next(scratch.glob("*.whl")), f"git+{ROOT.as_uri()}"):
+            check(source, scratch / "fresh")

@@ -13,6 +13,7 @@ from samplers.geometry.convex_set import metric_of, scatter
 from samplers.sets.product import Product
 
 from ..certificates.certify import certify, glance_at
+from ..certificates.graph import graph_responses
 from ..games.problem import Problem
 from ..responses.response import gap_of
 from ..results.status import Status
@@ -90,7 +91,8 @@ class Extragradient(Method):
         stalled = len(history) > PATIENCE and not history[-1] < history[0] / 2
         responses, rounds = looks[winner], state.rounds + 1
         if stalled and not self.short and look_is_due(rounds, state.rounds, 2.0):
-            responses = certify(problem, *pairs[winner], thorough=False)  # at a kink, one plane proves little
+            # At a kink, one plane proves little.
+            responses = graph_responses(problem, *pairs[winner]) or certify(problem, *pairs[winner], thorough=False)
         stop = Status.ITERATION_LIMIT if stalled and self.short else None
         state = ExtragradientState(z, state.anchor, mean, weight, step, restart_gap, history, rounds)
         return state, Step.of(pairs[winner], responses, stop=stop)

@@ -17,7 +17,7 @@ MOMENTUM, SUCCESS = 0.75, 0.75
 FIRST_CHECK, SHORTENING, LEAST_WAIT = 0.22, 0.03, 0.06  # as shares of the steps, between chances to halve the step
 
 SCOUTING, SCOUT_STEPS = 0.6, 8  # the share of a sortie that goes to short runs, and their length
-FINAL_REACH = 0.15
+FINAL_REACH = 0.5
 WHOLE = 6.0  # about three kicks in five redraw every coordinate
 
 

@@ -30,6 +30,7 @@ DIVERGENT_SHARE, SHORTENING, SHORTENINGS = 0.003, 0.75, 6
 SLUGGISH = 0.6  # the correlation left after a trial's steps, past which `auto` tries reflecting instead
 LENGTHS, LENGTH_MOVES = (1.5, 2.2, 3.3, 5.0, 7.5), 400  # tried in turn while they pay, on so many moves of a chain
 STEP_OVERHEAD = 1.0  # in leapfrog steps
+WORTH_LENGTHENING = 1.2  # a smaller gain is within the noise of a trial
 
 Stage = Iterator[tuple[Sampler, Ensemble]]
 
@@ -99,13 +100,15 @@ def _with_fitted_length(sampler: Sampler, ensemble: Ensemble, energy: Energy, ge
         trial = replace(sampler, kernel=kernel)
         positions = _trial(trial, ensemble, energy, generator, math.ceil(LENGTH_MOVES / len(ensemble.position)))[0]
         centred = positions - positions.mean((0, 1))
+        # Sizes stand in for the squares, whose heavy tails would make the slowest of many coordinates mere noise.
         kept = max(
-            float(correlation(f[:-1].flatten(0, 1), f[1:].flatten(0, 1)).max()) for f in (centred, centred.square())
+            float(correlation(f[:-1].flatten(0, 1), f[1:].flatten(0, 1)).max()) for f in (centred, centred.abs())
         )
         rate = (1 - kept) / (1 + kept) / (kernel.plan(0, ensemble.tuning, sampler.form)[0] + STEP_OVERHEAD)
-        if rate < most and kept < SLUGGISH:
+        if rate > WORTH_LENGTHENING * most:
+            best, most = trial, rate
+        elif kept < SLUGGISH:
             break
-        best, most = (trial, rate) if rate > most else (best, most)
     return best
 
 

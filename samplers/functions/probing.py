@@ -20,6 +20,7 @@ from .conventions import Convention, conventions, differentiated, module_of, ref
 # Rounding is measured by fourth differences over short segments, which a smooth function's own curvature cannot reach.
 SEGMENTS, SEGMENT_POINTS, SPACING = 5, 7, 1e-5
 NOT_FINITE = "autograd gives NaN where the value is fine, as `torch.where` does if its other branch is undefined"
+GUESSED_COPIES = 1024  # of a row, where its memory cannot be measured
 
 
 @contextmanager
@@ -146,4 +147,7 @@ def bytes_per_row(way: Convention, probe: list[Tensor]) -> float:
             way([arg[:count].clone().requires_grad_() for arg in probe])
         return sum(sizes)
 
-    return 2 * max(kept(3) - kept(2), 8)
+    try:
+        return 2 * max(kept(3) - kept(2), 8)
+    except RuntimeError:  # torch.func refuses such hooks, and in torch 2.4 so does vmap
+        return GUESSED_COPIES * sum(arg[0].nbytes for arg in probe)

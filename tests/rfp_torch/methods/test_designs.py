@@ -94,18 +94,24 @@ def digits():
     return costly.digit_network()
 
 
-@pytest.mark.parametrize(("count", "budget"), [(1, None), (8, 400)])
+@pytest.mark.parametrize(("count", "budget"), [(1, 400), (8, 400), pytest.param(1, None, marks=pytest.mark.long)])
 def test_an_attack_is_as_strong_as_auto_pgd(digits, count, budget):
+    """On the mean, since either search differs by a few percent from seed to seed."""
     network, images, labels = digits
-    low, high = (images[:count] - 0.15).clamp(0, 1), (images[:count] + 0.15).clamp(0, 1)
+    ratios = []
+    for seed in range(4):
+        chosen = slice(seed * count, (seed + 1) * count)
+        low, high = (images[chosen] - 0.15).clamp(0, 1), (images[chosen] + 0.15).clamp(0, 1)
 
-    def loss(z):
-        return F.cross_entropy(network(z), labels[:count])
+        def gain(z, chosen=chosen):
+            return F.cross_entropy(network(z), labels[chosen])
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rfp.ConvergenceWarning)
-        solution = rfp.minimize(lambda z: -loss(z), rfp.Box(low, high), eps=1e-2, seed=0, max_evaluations=budget)
-    assert loss(solution.x.float()) >= 0.99 * costly.auto_pgd(loss, low, high, 400, torch.Generator().manual_seed(0))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", rfp.ConvergenceWarning)
+            found = rfp.minimize(lambda z: -gain(z), rfp.Box(low, high), eps=1e-2, seed=seed, max_evaluations=budget)
+        theirs = costly.auto_pgd(gain, low, high, 400, torch.Generator().manual_seed(seed))
+        ratios.append(gain(found.x.float()).item() / theirs)
+    assert sum(ratios) / len(ratios) >= 0.99
 
 
 class Normalised(nn.Module):

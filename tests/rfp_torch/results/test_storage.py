@@ -104,7 +104,7 @@ def test_a_checkpoint_goes_on_to_a_smaller_eps(tmp_path):
 def test_format_1_opens():
     solution = rfp.load(FIXTURES / "format-1-mixed.rfp")
     assert (solution.status, solution.method, solution.certificate) == ("converged", "mixed", "empirical")
-    assert solution.value == pytest.approx(1, abs=1e-4) and solution.violation.player == "y"
+    assert solution.value == pytest.approx(1, abs=1e-4) and solution.violation.player == "y" and not solution.verified
     assert sorted(solution.y_strategy.points[:, 0].tolist()) == pytest.approx([-1, 1])
 
 
@@ -114,3 +114,13 @@ def test_a_format_1_checkpoint_resumes(write):
     solution = rfp.solve(bilinear(G), eps=1e-6, method="annealed", seed=0, checkpoint=path)
     brackets(solution, 1 / 7, 1e-6)
     assert len(stored) == 3 and solution.history[:3] == stored
+
+
+def test_format_2_opens_and_resumes(write):
+    solution = rfp.load(FIXTURES / "format-2-verified.rfp")
+    assert (solution.status, solution.method, solution.verified) == ("converged", "central", True)
+    assert games.hinge(3, 12).gap(solution.x, solution.y) <= solution.gap <= 1e-6
+    known, path = games.hinge(20, 400), write((FIXTURES / "format-2-checkpoint.rfp").read_bytes())
+    stored = rfp.load(path).history
+    solution = rfp.solve(known.game, eps=1e-6, method="central", seed=0, checkpoint=path)
+    assert known.gap(solution.x, solution.y) <= 1e-6 and solution.history[:1] == stored
