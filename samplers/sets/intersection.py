@@ -1,5 +1,6 @@
 """The points that several sets share."""
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
@@ -74,6 +75,14 @@ class Intersection(ConvexSet):
                 return ball, other
         return None
 
+    @cached_property
+    def _centred(self) -> bool:
+        """A Euclidean ball whose centre is in a box, as in an attack on an image."""
+        ball, box = self._pair or (None, None)
+        return (
+            type(ball) is Ball and isinstance(box, Box) and torch.equal(box.project(ball.center[None])[0], ball.center)
+        )
+
     def can(self, ability: str) -> bool:
         if ability in ("project", "minimize_linear"):
             return self._pair is not None or (len(self._parts) == 1 and self._base.can(ability))
@@ -115,6 +124,8 @@ class Intersection(ConvexSet):
             return self._base.project(points)
         ball, other = self._pair
         ways = points - ball.center
+        if self._centred:
+            return _along_box(ball, other, ways, 1.0)
         if not isinstance(ball, Diamond):
             return _last_inside(ball, lambda t: other.project(ball.center + t * ways), points)
         most = ways.abs().amax(-1, keepdim=True)
@@ -124,6 +135,8 @@ class Intersection(ConvexSet):
         if not self._pair:
             return self._base.minimize_linear(slopes)
         ball, other = self._pair
+        if self._centred:
+            return _along_box(ball, other, -slopes, math.inf)
         assert ball.extent is not None
         radius, near = (ball.extent[1] - ball.center).max(), other.project(ball.center[None])
         if isinstance(ball, Diamond):  # the steepest coordinates spend the radius first
@@ -178,6 +191,20 @@ def _merged(parts: Sequence[ConvexSet]) -> ConvexSet:
         for name in ("A_ub", "b_ub", "A_eq", "b_eq")
     ]
     return Polytope(rows[0], rows[1], rows[2], rows[3], np.c_[lower, upper])
+
+
+def _along_box(ball: ConvexSet, box: ConvexSet, ways: Tensor, most: float) -> Tensor:
+    """From the centre along `ways`, for a time of at most `most`. Each coordinate stops at its wall, in sorted turn."""
+    assert ball.extent is not None
+    radius, rooms = (ball.extent[1] - ball.center).max(), (box.minimize_linear(-ways) - ball.center).abs()
+    scale = ways.abs().amax(-1, keepdim=True).clamp_min(1e-300)
+    speeds = (ways / scale).abs()
+    order = (rooms / speeds).nan_to_num(math.inf).argsort()
+    spent, paces = (rooms * (speeds > 0)).gather(1, order).square(), speeds.gather(1, order).square()
+    # Had only the first k stopped, the ball would be left too soon; so the true time is the latest of these.
+    left, pace = radius**2 - (spent.cumsum(-1) - spent), paces.flip(-1).cumsum(-1).flip(-1)
+    time = (left / pace).nan_to_num(0).amax(-1, keepdim=True).sqrt().minimum(most * scale)
+    return box.project(ball.center + ways.sign() * (time * speeds).minimum(rooms) * (1 - 1e-15))
 
 
 def _last_inside(ball: ConvexSet, path: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
