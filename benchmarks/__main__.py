@@ -16,6 +16,7 @@ NAMES = (
     "networks",
     "sampling",
     "compiled",
+    "fluxes",
     "applications",
     "distributed",
     "coverage",

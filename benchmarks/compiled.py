@@ -110,15 +110,6 @@ def against_hopsy():
         yield [f"simplex, {d}", *rates, theirs, figure(rates[1] / theirs)]
 
 
-def flux_polytope():
-    """E. coli's iJO1366, as the cobra package ships it."""
-    import cobra
-
-    model = cobra.io.load_model("iJO1366")
-    S = cobra.util.create_stoichiometric_matrix(model, "lil")
-    return samplers.Polytope(None, None, S, np.zeros(S.shape[0]), [reaction.bounds for reaction in model.reactions])
-
-
 def residuals(seed):
     """Mean absolute residuals on each side of a bilinear coupling, 16 + 12."""
     draw = games.normals(seed)

@@ -66,7 +66,8 @@ def plot_solution(
         figure.colorbar(rest[0].contourf(*contours.cpu().numpy(), 20, cmap="RdBu_r"), label="payoff")
         x, y = (s.points.reshape(len(s.weights), -1)[:, 0].cpu() for s in (solution.x_strategy, solution.y_strategy))
         weights = torch.outer(solution.x_strategy.weights, solution.y_strategy.weights).cpu()
-        rest[0].scatter(*torch.meshgrid(x, y, indexing="ij"), 150 * weights, "gold", edgecolors="k", clip_on=False)
+        across, up = np.meshgrid(x.numpy(), y.numpy(), indexing="ij")
+        rest[0].scatter(across, up, 150 * weights.numpy(), "gold", edgecolors="k", clip_on=False)
         rest[0].set(xlabel="x (minimises)", ylabel="y (maximises)", title="strategies")
     if path is not None:
         figure.savefig(path, dpi=110)

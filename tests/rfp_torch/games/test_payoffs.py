@@ -75,7 +75,9 @@ def test_no_graph_outlives_its_round():
     graphs = []
 
     def count(record):
-        graphs.append(sum(type(item) is torch.Tensor and item.grad_fn is not None for item in gc.get_objects()))
+        graphs.append(
+            sum(type(item) is torch.Tensor and item.requires_grad and not item.is_leaf for item in gc.get_objects())
+        )
 
     module = Layer()
     options = {"method": rfp.Annealed(polish=False), "max_rounds": 4, "callback": count}
