@@ -2,11 +2,12 @@
 
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from samplers.core.errors import check_count
 
+from ..applications.matching.mixture import Matching
 from ..applications.matching.popular import Lottery, popular_matching
 from ..formats.rankings.capacities import read_capacities
 from ..formats.rankings.preferences import Preferences
@@ -15,6 +16,7 @@ from ..formats.writing import write_csv
 from .shared import check_outputs, exit_code, print_json, print_table, solver_options, tell, verdict
 
 LEAST_SHOWN = 5e-5  # a smaller chance would print as zero
+MOST_PRINTED = 5 * 10**7  # entries of a lottery in JSON
 
 
 def run(options: Namespace) -> int:
@@ -45,16 +47,29 @@ def run(options: Namespace) -> int:
         rows = [(plain(person), plain(item), p) for person, own in lottery.chances.items() for item, p in own.items()]
         write_csv(options.output, [("person", "item", "probability"), *rows])
     if options.json:
-        named = [{person: plain(item) for person, item in each.items()} for each in (*lottery.matchings, drawn or {})]
-        listed = [{"probability": p, "matching": matching} for p, matching in zip(lottery.probabilities, named)]
-        result = {"margin": lottery.margin, "lottery": listed} | verdict(lottery.solution)
-        print_json(result | ({"draw": named[-1]} if drawn else {}))
+
+        def written(matching: Matching) -> dict[Hashable, Any]:
+            return {person: plain(item) for person, item in matching.items()}
+
+        result = {"margin": lottery.margin, "lottery": _listed(lottery, written)} | verdict(lottery.solution)
+        print_json(result | ({"draw": written(drawn)} if drawn else {}))
     else:
         _report(lottery, preferences, drawn)
     if lottery.margin > options.eps and not exit_code(lottery.solution):
         tell([f"rounding left the lottery a margin of {lottery.margin:.3g}, above eps"])
         return 1
     return exit_code(lottery.solution)
+
+
+def _listed(lottery: Lottery, written: Callable[[Matching], Any]) -> list[dict[str, Any]] | None:
+    matchings: Any = lottery.matchings
+    if len(matchings) * len(lottery.chances) > MOST_PRINTED:
+        if len(matchings) * len(matchings.assigned(0)) > MOST_PRINTED:
+            tell([f"{len(matchings):,} matchings are too many to print; use --draw, or --output for the chances"])
+            return None
+        tell(["the lottery is very large, so its matchings leave out the people who are unassigned"])
+        matchings = map(matchings.assigned, range(len(matchings)))
+    return [{"probability": p, "matching": written(each)} for p, each in zip(lottery.probabilities, matchings)]
 
 
 def _report(lottery: Lottery, preferences: Preferences, drawn: dict[Hashable, Any] | None) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ..core.clock import tick
@@ -15,6 +16,8 @@ from .linear import LinearSystem
 CLEAR, MAGNIFICATION = 1e-6, 1e6
 FAR = 100.0  # widths: a row this far from the set stands for "no limit"
 NEWTON_STEPS = 200
+SPARSE_FROM = 1000  # coordinates, from which dense LPs take minutes
+ASKED, LOOSE = 1e-4, 1e-11  # slacks, as shares of a row's range over the enclosing box
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Body:
 
 def reduce(system: LinearSystem, enclosed: LinearSystem) -> Body:
     """Find the affine hull, hidden equalities included, and round the set within it."""
+    if len(system.lower) >= SPARSE_FROM and (body := _by_sparse_programs(enclosed)):
+        return body
     rows, b = system.rows()
     width = enclosed.upper - enclosed.lower
     scale = np.where(width > 0, width, 0.0)
@@ -47,6 +52,30 @@ def reduce(system: LinearSystem, enclosed: LinearSystem) -> Body:
         if not tight.any():
             return _round(A, b, point, basis)
         E, e, A, b = np.r_[E, A[tight]], np.r_[e, b[tight]], A[~tight], b[~tight]
+
+
+def _by_sparse_programs(system: LinearSystem) -> Body | None:
+    """A row is a hidden equality if no LP can give it slack, and the mean of the LPs' points is inside all others."""
+    (rows, b), width = system.rows(), system.upper - system.lower
+    ranges, points = abs(rows) @ width, list[Array]()
+    tight = np.ones(len(b), dtype=bool)
+    while tight.any():
+        count, asked = int(tight.sum()), np.minimum(ASKED * ranges[tight], 1.0)
+        program = LinearSystem.product([system, LinearSystem.box(np.zeros(count), asked)])
+        program = program.with_rows(sparse.hstack([rows[np.flatnonzero(tight)], sparse.eye_array(count)]), b[tight])
+        points.append(program.minimize(np.r_[0 * width, -np.ones(count)]).point[: len(width)])
+        loosened = tight & (b - rows @ points[-1] > LOOSE * ranges)
+        if not loosened.any():
+            break
+        tight &= ~loosened
+    own, bounds = tight[: len(system.b_ub)], tight[len(system.b_ub) :].reshape(2, -1)
+    point = np.where(bounds[0], system.lower, np.where(bounds[1], system.upper, np.mean(points, 0)))
+    flat = system.with_equalities(system.A_ub[np.flatnonzero(own)], system.b_ub[own])
+    point, basis = _affine_hull(flat.A_eq.toarray(), flat.b_eq, point, width * ~bounds.any(0))
+    A, b = rows[np.flatnonzero(~tight)].toarray(), b[~tight]
+    binding = np.abs(A @ basis.T).any(1)
+    inside = len(basis) and (A @ point < b).all()
+    return _round(A[binding], b[binding], point, basis) if inside else None
 
 
 def _affine_hull(E: Array, e: Array, point: Array, scale: Array) -> tuple[Array, Array]:

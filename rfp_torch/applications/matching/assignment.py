@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_flow
+from scipy.sparse.csgraph import maximum_flow, min_weight_full_bipartite_matching
 
 from samplers.core.errors import check_count
 from samplers.core.tensors import Array
@@ -18,10 +18,11 @@ from samplers.sets.polytope import Polytope
 from ...games.game import Game
 from ...games.payoffs import Bilinear
 from .ballots import Ballots, incidence
+from .mixture import MOST_LISTED, Mixture
 
 # Chances are counted in these parts, so that peeling is exact. Every number up to 28 divides it: 1/3 stays 1/3.
 PARTS = 80_313_433_200 * 16
-MOST_LISTED = 10**7  # matchings times people, past which equal chances for equal rankings would not fit in memory
+MOST_SEATS = 5 * 10**6  # choices times their items' places, for a margin by bipartite matching
 
 
 class Assignment:
@@ -75,13 +76,26 @@ class Assignment:
 
     def best_gain(self, gains: Array) -> float:
         """The total gain of the best matching, which is a vertex."""
+        seats = self._limits[self._nodes[1]]
+        if not self._group.any() and (gains == gains.round()).all() and seats.sum() <= MOST_SEATS:
+            return self._best_seating(gains, seats)
         if np.allclose(gains, gains[self._twin], rtol=0, atol=1e-13):
             return -linear_minimum(self._rivals, torch.from_numpy(-gains[self._own] * self._counts))[1]
         system = LinearSystem.box(np.zeros(len(gains)), np.ones(len(gains))).with_rows(self._loads, 1.0 * self._limits)
         optimum = system.minimize(-gains)
         return -system.dual_bound(-gains, optimum.ub, optimum.eq)
 
-    def greedy(self) -> Array:
+    def _best_seating(self, gains: Array, seats: Array) -> float:
+        """Far quicker than an LP, and exact on whole gains. Each person also has a seat of their own, worth nothing."""
+        (crowd, items, _), choice = self._sizes, np.repeat(np.arange(len(gains)), seats)
+        firsts = np.r_[0, self._limits[crowd : crowd + items].cumsum()]
+        seat = firsts[self.ballots.item[choice]] + np.arange(len(choice)) - (seats.cumsum() - seats)[choice]
+        ends = np.r_[self.ballots.person[choice], np.arange(crowd)], np.r_[seat, firsts[-1] + np.arange(crowd)]
+        top = gains.max() + 1  # since a cost of 0 would be no edge
+        costs = sparse.csr_array((top - np.r_[gains[choice], np.zeros(crowd)], tuple(e.astype(np.int32) for e in ends)))
+        return float(top * crowd - costs[min_weight_full_bipartite_matching(costs)].sum())
+
+    def greedy(self) -> Mixture:
         """One matching, at once: first choices are served first, in the people's order."""
         room, taken = self._limits.tolist(), np.zeros(len(self._twin), dtype=bool)
         order = np.argsort(self.ballots.rank, kind="stable")
@@ -90,40 +104,49 @@ class Assignment:
                 taken[at] = True
                 for node in nodes:
                     room[node] -= 1
-        return taken
+        return Mixture.of(taken[None], np.ones(1))
 
-    def lottery(self, point: Array) -> tuple[Array, Array]:
-        """Matchings, as rows of booleans over the choices, and probabilities that give the point's chances."""
-        parts = np.rint(self._shared_out(point[: len(self._own)].clip(0, 1)) * PARTS).astype(np.int64)
+    def lottery(self, point: Array) -> Mixture:
+        """Matchings in which each person has their type's chances."""
+        chances, crowd = point[: len(self._own)].clip(0, 1), self._sizes[0]
+        loose = (chances > 1e-9) & (chances < 1 - 1e-9)
+        if self._counts[loose].sum() <= max(MOST_LISTED / crowd, 2 * loose.sum()):
+            return self._decomposed(chances[self._type], self._limits)
+        totals, limits = np.zeros(len(self._type)), self._limits.copy()
+        totals[self._own], limits[self.ballots.person[self._own]] = chances * self._counts, self._counts
+        return self._rotated(self._decomposed(totals, limits))
+
+    def _decomposed(self, totals: Array, limits: Array) -> Mixture:
+        """Whole numbers of people for each choice, with these means."""
+        parts = np.rint(totals * PARTS).astype(np.int64)
         for nodes in self._nodes:  # an LP's tolerance may overfill a node by a hair
-            excess = self._total(parts) - self._limits * PARTS
+            excess = self._whole_loads @ parts - limits * PARTS
             for node in np.intersect1d(np.flatnonzero(excess > 0), nodes):
                 parts[np.argmax(parts * (nodes == node))] -= excess[node]
         crowd, items, groups = self._sizes
         source = crowd + items + groups
         tails = np.r_[self._nodes[0], np.full(crowd, source), crowd + np.arange(items + groups)]
         heads = np.r_[self._nodes[1], np.arange(crowd), crowd + items + self._group, np.full(groups, source)]
-        flows, weights = _peel(tails, heads, np.r_[parts, self._total(parts)], len(parts))
-        return np.array(flows), np.array(weights) / PARTS
+        flows, weights = _peel(tails, heads, np.r_[parts, self._whole_loads @ parts], len(parts))
+        return Mixture.of(np.array(flows), np.array(weights) / PARTS)
 
-    def _total(self, parts: Array) -> Array:
-        return self._whole_loads @ parts
+    def _rotated(self, by_type: Mixture) -> Mixture:
+        """A type's places are dealt out round a circle of its people, and one turn in [0, 1) sets every circle."""
+        cuts = np.unique(np.concatenate([np.arange(size + 1) / size for size in np.unique(self._counts)]))
+        weights = np.outer(by_type.weights, np.diff(cuts)).ravel()
+        order, sizes = np.argsort(-weights, kind="stable"), self._counts.astype(np.int64)
+        members, owners = np.argsort(self._type, kind="stable"), self.ballots.person[self._own]
+        firsts, bases = np.searchsorted(owners, owners), sizes.cumsum() - sizes
 
-    def _shared_out(self, chances: Array) -> Array:
-        """Each person gets their type's chances, unless that would take too many matchings: then a type's places are
-        dealt out among its people in order.
-        """
-        shared, people = chances[self._type], self.ballots.person
-        if ((shared > 1e-9) & (shared < 1 - 1e-9)).sum() * len(self.ballots.people) <= MOST_LISTED:
-            return shared
-        totals = chances * self._counts
-        totals = np.where(np.abs(totals - totals.round()) < 1e-9, totals.round(), totals)
-        ends = np.concatenate(
-            [own.cumsum() for own in np.split(totals, np.flatnonzero(np.diff(people[self._own])) + 1)]
-        )
-        order, place = np.argsort(self._type, kind="stable"), np.empty(len(shared))
-        place[order] = np.arange(len(order)) - np.searchsorted(self._type[order], self._type[order])
-        return (ends[self._type] - place).clip(0, 1) - ((ends - totals)[self._type] - place).clip(0, 1)
+        def taken(index: int) -> Array:
+            deal, turn = divmod(int(order[index]), len(cuts) - 1)
+            counts, row = by_type.taken(deal)[self._own].astype(np.int64), np.zeros(len(members), dtype=bool)
+            starts = (counts.cumsum() - counts)[firsts] - (cuts[turn : turn + 2].mean() * sizes).astype(np.int64)
+            choice = np.repeat(np.arange(len(counts)), counts)
+            row[members[bases[choice] + (np.arange(len(choice)) - starts[choice]) % sizes[choice]]] = True
+            return row
+
+        return Mixture(weights[order], taken, (by_type.chances[self._own] / sizes)[self._type])
 
 
 def _first_alike(ballots: Ballots) -> Array:
@@ -141,7 +164,7 @@ def _peel(tails: Array, heads: Array, flow: Array, kept: int) -> tuple[list[Arra
     at least one arc for good.
     """
     left, size = PARTS, int(max(tails.max(), heads.max())) + 1
-    wholes, weights = [], []
+    wholes, weights, kind = [], [], np.min_scalar_type(int(flow[:kept].max()) // PARTS + 1)
     while left:
         whole, rest = np.divmod(flow, left)
         loose, weight = np.flatnonzero(rest), left
@@ -157,7 +180,7 @@ def _peel(tails: Array, heads: Array, flow: Array, kept: int) -> tuple[list[Arra
             raised = np.asarray(maximum_flow(network, size, size + 1).flow[tails[loose], heads[loose]]).ravel() > 0
             whole[loose] += raised
             weight = int(np.where(raised, rest[loose], left - rest[loose]).min())
-        wholes.append(whole[:kept] > 0)
+        wholes.append(whole[:kept].astype(kind))
         weights.append(weight)
         flow, left = flow - weight * whole, left - weight
     return wholes, weights

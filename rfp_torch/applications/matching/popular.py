@@ -18,9 +18,8 @@ from ...results.solution import Solution
 from ...results.strategy import Strategy, mean_point
 from .assignment import Assignment
 from .ballots import Ballots
+from .mixture import MOST_LISTED, NEGLIGIBLE, Matching, Matchings, Mixture
 from .roommates import Roommates
-
-NEGLIGIBLE = 1e-11  # a probability that only rounding put there
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,13 +30,13 @@ class Lottery:
     `chances` maps each person to the probability of each outcome that they may get.
     """
 
-    matchings: tuple[dict[Hashable, Hashable | None], ...]
+    matchings: Sequence[Matching]
     probabilities: tuple[float, ...]
     chances: dict[Hashable, dict[Hashable | None, float]]
     margin: float
     solution: Solution
 
-    def draw(self, seed: int | None = None) -> dict[Hashable, Hashable | None]:
+    def draw(self, seed: int | None = None) -> Matching:
         """One matching, drawn by the probabilities."""
         indices = Strategy(torch.arange(len(self.matchings), device="cpu"), self.probabilities)  # type: ignore[arg-type]
         return dict(self.matchings[int(indices.sample(seed=seed))])
@@ -73,41 +72,25 @@ def popular_matching(
     ballots = market.ballots
     if not len(ballots.person):  # nobody can be placed, so the game has one point
         solution = solve(Game(Bilinear([[0.0]]), Box([0], [0]), Box([0], [0])), eps=eps, **options)
-        return _lottery(ballots, np.zeros((1, 0), dtype=bool), np.ones(1), 0.0, solution)
+        return _lottery(ballots, Mixture.of(np.zeros((1, 0)), np.ones(1)), 0.0, solution)
     solution = solve(market.game(options.get("method", "auto")), eps=eps, **options)
-    stopped = solution.status != "converged"
-    offers = [(market.greedy()[None], np.ones(1))] if stopped and isinstance(market, Assignment) else []
+    offers = [market.greedy()] if solution.status != "converged" and isinstance(market, Assignment) else []
     if not offers or solution.gap < math.inf:
         offers.append(market.lottery(mean_point(solution.x_strategy).cpu().numpy()))
-    return _lottery(ballots, *min((_judged(market, *offer) for offer in offers), key=lambda each: each[2]), solution)
+    # The margin is that of the lottery itself, and owes nothing to the solver's own bounds.
+    margins = [market.best_gain(ballots.gains(offer.chances)) - float(offer.chances.sum()) for offer in offers]
+    return _lottery(ballots, offers[int(np.argmin(margins))], max(min(margins), 0.0), solution)
 
 
-def _judged(
-    market: Assignment | Roommates, matchings: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The margin is that of the lottery itself, and owes nothing to the solver's own bounds."""
-    order = np.argsort(-weights, kind="stable")[: (weights > NEGLIGIBLE).sum()]
-    matchings, weights = matchings[order], weights[order] / weights[order].sum()
-    chances = np.einsum("i,ij->j", weights, matchings)
-    return matchings, weights, max(market.best_gain(market.ballots.gains(chances)) - float(chances.sum()), 0.0)
-
-
-def _lottery(
-    ballots: Ballots, matchings: np.ndarray, weights: np.ndarray, margin: float, solution: Solution
-) -> Lottery:
+def _lottery(ballots: Ballots, mixture: Mixture, margin: float, solution: Solution) -> Lottery:
     choices = [(ballots.people[person], ballots.items[item]) for person, item in zip(ballots.person, ballots.item)]
-    nobody: dict[Hashable, Hashable | None] = dict.fromkeys(ballots.people)
-    named, last, before = [], nobody, np.zeros(len(choices), dtype=bool)
-    for matching in matchings:  # each differs little from the one before, and copying a dict is quick
-        last = last | {choices[at][0]: None for at in np.flatnonzero(before & ~matching).tolist()}
-        last.update(choices[at] for at in np.flatnonzero(matching & ~before).tolist())
-        named.append(last)
-        before = matching
     chances: dict[Hashable, dict[Hashable | None, float]] = {person: {} for person in ballots.people}
-    for (person, item), chance in zip(choices, np.einsum("i,ij->j", weights, matchings).tolist()):
+    for (person, item), chance in zip(choices, mixture.chances.tolist()):
         if chance:
             chances[person][item] = min(chance, 1.0)
     for own in chances.values():
         if 1 - sum(own.values()) > NEGLIGIBLE:
             own[None] = 1 - sum(own.values())
-    return Lottery(tuple(named), tuple(weights.tolist()), chances, margin, solution)
+    matchings = Matchings(ballots, mixture)
+    listed = tuple(matchings) if len(matchings) * len(chances) <= MOST_LISTED else matchings
+    return Lottery(listed, tuple(mixture.weights.tolist()), chances, margin, solution)

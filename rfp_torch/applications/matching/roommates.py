@@ -17,6 +17,7 @@ from samplers.sets.oracle import MembershipOracle
 from ...games.game import Game
 from ...games.payoffs import Bilinear
 from .ballots import Ballots, incidence
+from .mixture import Mixture
 
 MOST_SAMPLED = 12  # people; a membership test goes through every odd set
 BY_MINIMISER = ("auto", "double_oracle", "brown")
@@ -77,9 +78,9 @@ class Roommates:
         paired = self._choices @ gains
         return float(paired @ self._cheapest(-paired))
 
-    def lottery(self, point: Array) -> tuple[Array, Array]:
-        """Matchings, as rows of booleans over the choices, and probabilities that give the point's chances."""
+    def lottery(self, point: Array) -> Mixture:
+        """Matchings that give the point's chances."""
         known = [matching for matching in self._met.values() if (point[matching > 0] > 0).all()]
         space, start = LinearOracle(self._cheapest, len(point)), torch.from_numpy(np.array(known)) if known else None
         matchings, weights = decompose(space, torch.from_numpy(point), start)
-        return matchings.numpy() @ self._choices > 0, weights.numpy()
+        return Mixture.of(matchings.numpy() @ self._choices > 0, weights.numpy())

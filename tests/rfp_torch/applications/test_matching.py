@@ -149,3 +149,23 @@ def test_a_time_limit_on_a_large_market_still_gives_an_assignment_and_its_true_m
         [[own[matching[person]] - own.get(seat, 9) for seat in seats] for person, own in ranks.items()]
     )
     assert lottery.margin == pytest.approx(votes.sign()[linear_sum_assignment(votes.sign(), maximize=True)].sum())
+
+
+def test_ten_thousand_people_with_one_ranking_get_a_popular_lottery():
+    lottery = rfp.popular_matching([list("abcde")] * 10_000)
+    assert lottery.margin < 1e-7 and lottery.chances[77]["b"] == pytest.approx(1e-4)
+    assert Counter(lottery.draw(0).values()) == {None: 9995, **dict.fromkeys("abcde", 1)}
+
+
+@given(st.lists(st.lists(st.sampled_from("abc"), unique=True), min_size=1, max_size=3), st.integers(1, 2), st.randoms())
+def test_a_lottery_too_large_to_list_has_its_stated_chances_and_margin(monkeypatch, rankings, capacity, random):
+    for module in ("assignment", "popular"):
+        monkeypatch.setattr(f"rfp_torch.applications.matching.{module}.MOST_LISTED", 0)
+    preferences = [rankings[0]] * 3 + [random.choice(rankings) for _ in range(2)]
+    random.shuffle(preferences)
+    lottery = rfp.popular_matching(preferences, capacity=capacity)
+    assert true_margin(preferences, lottery, capacity=capacity) == pytest.approx(0, abs=1e-7)
+    for person, own in lottery.chances.items():
+        for item, chance in own.items():
+            held = (p for p, matching in zip(lottery.probabilities, lottery.matchings) if matching[person] == item)
+            assert sum(held) == pytest.approx(chance)
