@@ -19,6 +19,7 @@ TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance"
 # HiGHS also drops entries of 1e-9 or less, and takes bounds from 1e20 as infinite. Callers therefore scale a program by
 # its set's true widths, and no proof rests on its answer: `dual_bound` and `excess` work from the rows as given.
 LONG_ROW = 256  # entries, past which the rounding of their sum grows with their number
+PRESOLVE_SECONDS = 3e-5  # for each entry: about ten times what it takes
 OUT_OF_TIME, INFEASIBLE, UNBOUNDED = 1, 2, 3
 
 
@@ -102,7 +103,10 @@ class LinearSystem:
             "bounds": np.c_[self.lower, self.upper],
         }
         # Presolve cannot tell empty from unbounded, and tight tolerances can stall: each has a second try.
-        for options in (TOLERANCES, {**TOLERANCES, "presolve": False}, {}):
+        tries = [TOLERANCES, {**TOLERANCES, "presolve": False}, {}]
+        # If presolve uses up the time, HiGHS's interior-point method then runs with no limit at all.
+        hurried = interior and seconds_left() < PRESOLVE_SECONDS * (self.A_ub.nnz + self.A_eq.nnz)
+        for options in tries[hurried:]:
             method = "highs-ipm" if interior and options else "highs"
             tick()
             result = linprog(**program, method=method, options={**options, "time_limit": max(seconds_left(), 1e-3)})

@@ -32,7 +32,7 @@ class Body:
 
 def reduce(system: LinearSystem, enclosed: LinearSystem) -> Body:
     """Find the affine hull, hidden equalities included, and round the set within it."""
-    if len(system.lower) >= SPARSE_FROM and (body := _by_sparse_programs(enclosed)):
+    if len(system.lower) >= SPARSE_FROM and (body := _by_sparse_programs(enclosed, system.upper - system.lower)):
         return body
     rows, b = system.rows()
     width = enclosed.upper - enclosed.lower
@@ -54,9 +54,11 @@ def reduce(system: LinearSystem, enclosed: LinearSystem) -> Body:
         E, e, A, b = np.r_[E, A[tight]], np.r_[e, b[tight]], A[~tight], b[~tight]
 
 
-def _by_sparse_programs(system: LinearSystem) -> Body | None:
+def _by_sparse_programs(system: LinearSystem, stated: Array) -> Body | None:
     """A row is a hidden equality if no LP can give it slack, and the mean of the LPs' points is inside all others."""
     (rows, b), width = system.rows(), system.upper - system.lower
+    # Round a cycle of rows, the enclosure of a pinned coordinate shrinks without ever reaching 0.
+    width = np.maximum(width, np.minimum(stated, np.median(width)))
     ranges, points = abs(rows) @ width, list[Array]()
     tight = np.ones(len(b), dtype=bool)
     while tight.any():

@@ -121,3 +121,12 @@ def test_a_polymatroids_linear_maximum_is_the_lovasz_extension():
     space, x = s.Polymatroid(lambda chosen: len(chosen) ** 0.5, 12), torch.linspace(1, 0.1, 12).double()
     expected = sum(x[k] * ((k + 1) ** 0.5 - k**0.5) for k in range(12))
     assert float(space.minimize_linear(-x[None])[0] @ x) == pytest.approx(float(expected))
+
+
+def test_a_large_polytope_finds_its_hidden_equalities_by_sparse_programs(monkeypatch):
+    """The last two coordinates feed each other at a loss, so both are 0; and two rows pinch the first three."""
+    rows = [[1, 1, 1, 0, 0], [-1, -1, -1, 0, 0]], [1, -1], [[0, 0, 0, 2, -1], [0, 0, 0, -1, 2]], [0, 0]
+    monkeypatch.setattr("samplers.geometry.reduction.SPARSE_FROM", 1)
+    monkeypatch.setattr("samplers.geometry.reduction._deepest_point", None)
+    space = s.Polytope(*rows, bounds=(0, 1000))
+    assert space.dimension == 2 and space.center.tolist() == pytest.approx([1 / 3] * 3 + [0, 0], abs=0.02)
