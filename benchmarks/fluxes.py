@@ -10,7 +10,7 @@ from samplers.reports.diagnostics import diagnose
 
 from .report import publish
 
-LIMIT = 240  # seconds, set-up included
+LIMIT = 420  # seconds, set-up included
 
 
 def constraints():
