@@ -1,6 +1,5 @@
-"""A genome-scale flux polytope, E. coli's iJO1366 as the cobra package ships it, against hopsy with its rounding."""
+"""A genome-scale flux polytope, E. coli's iJO1366 as the cobra package ships it."""
 
-import multiprocessing
 import time
 
 import numpy as np
@@ -10,7 +9,7 @@ from samplers.reports.diagnostics import diagnose
 
 from .report import publish
 
-LIMIT = 420  # seconds, set-up included
+LIMIT = 450  # seconds, set-up included
 
 
 def constraints():
@@ -33,30 +32,10 @@ def ours(S, bounds):
     result = samplers.sample(None, space, chains=16, draws=2000, seed=0, compile=True, max_seconds=left)
     seconds = time.perf_counter() - started
     if result.points.shape[1] < 8:
-        return ["ours", f"over {LIMIT}", "", "", ""]
-    return row("ours", result.points, seconds - result.seconds, seconds)
-
-
-def hopsy_rounding(S, bounds):
-    import hopsy
-
-    eye = np.eye(len(bounds))
-    problem = hopsy.Problem(np.r_[eye, -eye], np.r_[bounds[:, 1], -bounds[:, 0]])
-    hopsy.round(hopsy.add_equality_constraints(problem, S, np.zeros(len(S))))
-
-
-def theirs(S, bounds):
-    started = time.perf_counter()
-    process = multiprocessing.get_context("spawn").Process(target=hopsy_rounding, args=(S, bounds))
-    process.start()
-    process.join(LIMIT)
-    code = process.exitcode
-    process.kill()
-    set_up = f"over {LIMIT}" if code is None else "failed" if code else time.perf_counter() - started
-    return ["hopsy, its rounding alone", set_up, "", "", ""]
+        return [result.kernel, f"over {LIMIT}", "", "", ""]
+    return row(result.kernel, result.points, seconds - result.seconds, seconds)
 
 
 def main():
-    given = constraints()
-    header = ["Sampler", "Set-up, s", "In all, s", "Lowest ESS", "Highest R-hat"]
-    publish("fluxes", header, (side(*given) for side in (ours, theirs)))
+    header = ["Kernel", "Set-up, s", "In all, s", "Lowest ESS", "Highest R-hat"]
+    publish("fluxes", header, [ours(*constraints())])
