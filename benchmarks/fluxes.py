@@ -9,7 +9,7 @@ from samplers.reports.diagnostics import diagnose
 
 from .report import publish
 
-LIMIT = 450  # seconds, set-up included
+LIMIT = 240  # seconds, set-up included
 
 
 def constraints():
