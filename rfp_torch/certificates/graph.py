@@ -102,10 +102,10 @@ def graph_response(problem: Problem, x: Tensor, y: Tensor, index: int) -> Respon
 
 def rests_on_graph(problem: Problem, x: Strategy, y: Strategy) -> bool:
     """Whether bounds from autograd's tangent planes, or from a matrix, assume nothing that the graph does not show."""
-    reading = None if isinstance(problem.function, Structured) else problem.reading
-    if not reading:
-        return isinstance(problem.function, Structured)
-    if not reading.shown or not reading.trace.plain_autograd:
+    if isinstance(problem.function, Structured):
+        return True
+    reading = problem.reading
+    if not reading or not reading.shown or not reading.trace.plain_autograd:
         return False
     pairs = (reading.coordinates(pair) for pair in itertools.product(x.points, y.points))
     return all(reading.always) or all(reading.convex_against(at, points) for points in pairs for at in (0, 1))

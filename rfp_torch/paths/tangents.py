@@ -64,15 +64,11 @@ def least_cost(path: Path, now: Iterate, at: Forward, index: int) -> tuple[float
 
 def _slope_sizes(path: Path, now: Iterate, at: Forward, seeds: Sequence[tuple[Expr, Array]], variable: Input) -> Array:
     """Of the terms that make up each slope, with what the rounding of their arguments adds."""
-
-    def unsigned(u: Expr) -> Expr:
-        return Expr({source: abs(M) for source, M in u.terms.items()}, np.abs(u.const))
-
     sizes, values = dict[Source, Array](), {source: np.abs(value) for source, value in at.values.items()}
     for expression, w in seeds:
-        send(unsigned(expression), np.abs(w), sizes, [variable])
+        send(expression.unsigned(), np.abs(w), sizes, [variable])
     for atom in (atom for atom in reversed(path.moving) if atom in sizes):
-        us, args = at.arguments[atom], list(map(unsigned, atom.args))
+        us, args = at.arguments[atom], [arg.unsigned() for arg in atom.args]
         slopes = (
             [now.cones[atom].slope]
             if atom in now.cones

@@ -34,6 +34,7 @@ def draw(sampler: Sampler, ensemble: Ensemble, energy: Energy, draws: int, gener
     if not space.dimension:
         return replace(drawn, points=points.copy_(space.center), accepted=drawn.accepted + draws, count=draws)
     potential, compiler = _Counted(energy, space, sampler.form, ensemble.frame), sampler.compiler
+    uncompiled = replace(sampler, compiler=None)
     eager: list[tuple[int, Tensor]] = []  # positions, which are mapped to points a block at a time
     state, each, most = None, math.inf, max(1, BLOCK // (chains * space.size))
     try:
@@ -51,10 +52,8 @@ def draw(sampler: Sampler, ensemble: Ensemble, energy: Energy, draws: int, gener
             if found:
                 state, info, drawn.evaluations = found.state, found.info, drawn.evaluations + found.evaluations
             else:
-                count, (state, info) = (
-                    1,
-                    replace(sampler, compiler=None).step(state, potential, ensemble.tuning, generator),
-                )
+                count = 1
+                state, info = uncompiled.step(state, potential, ensemble.tuning, generator)
                 eager.append((at, state.position))
             if info.divergent is not None:
                 drawn.divergent[:, at : at + count] = info.divergent.reshape(chains, count)

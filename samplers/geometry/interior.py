@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,15 @@ class _Normal:
         scaled = (r.T * self.scale).T
         if len(r) <= MOST_DENSE_ROWS:
             return ((self.inverse @ scaled).T * self.scale).T
-        return (splu(sparse.csc_array(self.gram + 1e-13 * sparse.eye_array(len(r)))).solve(scaled).T * self.scale).T
+        return (self._factors.solve(scaled).T * self.scale).T
+
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(sparse.csc_array(self.gram + 1e-13 * sparse.eye_array(len(self.scale))))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU's factors cannot be copied or pickled, and a set can."""
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
 
 
 def interior_of(system: LinearSystem) -> Interior | None:

@@ -135,6 +135,10 @@ class Expr:
         parts = [apply(M, steps[source]) for source, M in self.terms.items() if source in steps]
         return sum(parts[1:], parts[0]) if parts else np.zeros(self.size)
 
+    def unsigned(self) -> Expr:
+        """At the sizes of its sources, this gives the sizes of its terms, which set its rounding."""
+        return Expr({source: abs(M) for source, M in self.terms.items()}, np.abs(self.const))
+
     def reshape(self, *shape: int) -> Expr:
         const = self.const.reshape(shape)
         return self if const.shape == self.shape else Expr(self.terms, const)

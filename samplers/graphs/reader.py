@@ -78,7 +78,7 @@ def agrees(function: Batched, found: Trace, given: Mapping[Any, Array], values: 
     at = forward(atoms, given)
     with np.errstate(all="ignore"):
         result = found.result.at(at.values)[..., 0]
-        size = Expr({source: abs(M) for source, M in found.result.terms.items()}, abs(found.result.const))
+        size = found.result.unsigned()
         scale = size.at({source: np.abs(at.values[source]) for source in size.terms}).max() + np.ptp(expected)
         coarse = 0.05 if found.narrow and function.roundoff < 1e-10 else 64 * function.roundoff
         return bool((np.abs(result - expected) <= (1e-8 + coarse) * scale + 100 * function.error(values)).all())

@@ -38,6 +38,7 @@ class Sheet:
         text.check_size(self.lines[-1], len(body) * len(self.names), "cells")
         self.columns = [[row[at] if at < len(row) else "" for _, row in body] for at in range(len(self.names))]
         self.keys = [key(name) for name in self.names]
+        self._filled = [[word for word in map(key, own) if word and word not in NOTHING] for own in self.columns]
 
     def shown(self, columns: Iterable[int]) -> str:
         names = [quoted(self.names[at]) if self.names[at] else f"column {at + 1}" for at in columns]
@@ -59,12 +60,15 @@ class Sheet:
         return found
 
     def filled(self, at: int) -> list[str]:
-        return [word for word in map(key, self.columns[at]) if word and word not in NOTHING]
+        return self._filled[at]
 
     def item(self, at: int) -> str:
         """A form writes "Rank these [Maps]"."""
         inner = re.search(r"\[(.+)\]$", self.names[at])
         return inner[1].strip() if inner else self.names[at]
+
+    def boxed(self, columns: Iterable[int]) -> list[int]:
+        return [at for at in columns if self.item(at) != self.names[at]]
 
     def people(self, person: list[int]) -> list[str]:
         return [" ".join(filter(None, parts)) for parts in zip(*(self.columns[at] for at in person))]
@@ -159,7 +163,7 @@ def _ties(ranks: Iterable[tuple[str, str]]) -> list[list[str]]:
 
 def _grid(sheet: Sheet, who: list[int], rest: list[int], forced: bool) -> Reading | None:
     """A column for each item, which holds small ordinals."""
-    boxed = [at for at in rest if sheet.item(at) != sheet.names[at]]
+    boxed = sheet.boxed(rest)
     questions = {sheet.names[at].rpartition("[")[0] for at in boxed if _is_ranks(sheet, at, 10**4)}
     if len(questions) > 1 and not forced:
         raise sheet.text.error(sheet.line, f"{sheet.shown(boxed)} answer several questions; name one's with --choices")
@@ -210,8 +214,7 @@ def _long(sheet: Sheet, who: list[int], rest: list[int], forced: bool, free: boo
         and not CHOICE.fullmatch(sheet.keys[item])
         and re.search(WISH, sheet.keys[rank])
     )
-    boxed = any(sheet.item(at) != sheet.names[at] for at in (rank, item))
-    if not forced and (boxed or (not headed and _grid(sheet, who, rest, False))):
+    if not forced and (sheet.boxed((rank, item)) or (not headed and _grid(sheet, who, rest, False))):
         return None
     own: dict[str, list[int]] = defaultdict(list)
     for at, person in enumerate(people):
@@ -242,12 +245,7 @@ def _long(sheet: Sheet, who: list[int], rest: list[int], forced: bool, free: boo
 
 def _in_columns(sheet: Sheet, who: list[int], rest: list[int], forced: bool, given: bool) -> Reading | None:
     """The choices themselves, a column for each place, or all in one cell."""
-    columns = rest if given or not sheet.header else _placed(sheet, who, rest)
-    if not columns and (forced or not all(_is_ranks(sheet, at, 10**4) for at in rest)):
-        boxed = [at for at in rest if sheet.item(at) != sheet.names[at]]
-        columns = [] if boxed and not forced and _grid(sheet, who, rest, False) else _recurring(sheet, rest)
-    elif not columns:
-        columns = rest
+    columns = rest if given or not sheet.header else _placed(sheet, who, rest) or _unplaced(sheet, who, rest, forced)
     if not columns:
         return None
     cells = list(zip(*(sheet.columns[at] for at in columns)))
@@ -285,6 +283,15 @@ def _placed(sheet: Sheet, who: list[int], rest: list[int]) -> list[int]:
             sheet.line, f"{sheet.shown(numbered)} rank more than one thing; name one list with --choices"
         )
     return strict
+
+
+def _unplaced(sheet: Sheet, who: list[int], rest: list[int], forced: bool) -> list[int]:
+    """The columns of choices where no names give their places; none if they are a form's grid."""
+    if not forced and all(_is_ranks(sheet, at, 10**4) for at in rest):
+        return rest
+    if not forced and sheet.boxed(rest) and _grid(sheet, who, rest, False):
+        return []
+    return _recurring(sheet, rest)
 
 
 def _recurring(sheet: Sheet, rest: list[int]) -> list[int]:
