@@ -43,6 +43,7 @@ class TracedPayoff:
         self.ranks, self.rounding = ranks, float(ranks.sum(found.rounding)[0])
         self.domains, self.trace, self.result = tuple(domains), found, found.result.reshape(1)
         self.variables, self.atoms = tuple(domain.variable for domain in domains), atoms_of(found.result)
+        self.covered_pairs: set[bytes] = set()  # whose bounds allow for the rounding near them
         with np.errstate(all="ignore"):
             self.always_convex = tuple(
                 DCPAnalysis(own).convex(self.result, 1 - 2 * at) for at, own in enumerate(self.variables)

@@ -24,10 +24,10 @@ from ..interior_point.factorisation import Stalled
 from ..responses.response import Response
 from ..results.bounds import Bounds, Certificate
 from ..results.strategy import Strategy, all_pairs
+from .rounding import covered_rounding, is_covered
 
 MOST_STEPS = 100  # of Newton's method for one best response, which usually takes about fifteen
 PATIENCE = 12  # steps in which its bracket must halve
-HALF_PRECISION = 1e-6  # a roundoff above float32's
 INSIDE = 1e-6  # of the way from a vertex to the centre, since a payoff may be undefined on the boundary
 REFUTING_SHARE = 1e-9  # of a cost, by which it must beat a bound: an unprobed payoff's noise is not known
 CLEARANCE = 0.05  # of the way from a given start to the centre
@@ -114,19 +114,6 @@ def graph_response(context: Context, problem: BarrierProblem, x: Tensor, y: Tens
     return best
 
 
-def covered_rounding(context: Context) -> float | None:
-    """How far the payoff can be from its graph, for bounds to allow for. None if they are to go by measured noise.
-
-    A running bound is far above the usual error. So in float32 and float64 it is used only if it leaves room for eps,
-    or if nothing but verified bounds will do.
-    """
-    traced = context.structure.traced
-    if not traced or traced.rounding == math.inf:
-        return None if traced else 0.0
-    is_half = context.oracle.function.roundoff > HALF_PRECISION
-    return traced.rounding if context.verify or is_half or traced.rounding <= context.eps / 4 else None
-
-
 def check_graph(context: Context, x: Strategy, y: Strategy, replies: Sequence[Tensor] = ()) -> None:
     """Hold the graph to the payoff itself, at the answer and at each player's best reply. Raises `Refuted`."""
     traced, function = context.structure.traced, context.oracle.adapter
@@ -176,7 +163,7 @@ def _near_vertices(space: ConvexSet, random_pairs: int, generator: Generator) ->
 def is_verified(context: Context, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
     proved = bounds.certificate == Certificate.PROVED and bounds.gap < math.inf
     if proved and bounds.verified:
-        return covered_rounding(context) is not None
+        return is_covered(context, x, y, bounds.gap)
     return proved and _rests_on_graph(context.structure, x, y)
 
 

@@ -13,7 +13,8 @@ from samplers.functions.batched import Probe
 from samplers.functions.conventions import conventions
 from samplers.functions.guard import CallGuard
 
-from ..certificates.graph import covered_rounding, is_verified
+from ..certificates.graph import is_verified
+from ..certificates.rounding import is_covered
 from ..context import Context
 from ..games.game import Game, on_points
 from ..methods.base import Method, Step, Warm, searched_steps
@@ -168,7 +169,7 @@ def _counted_probes(context: Context) -> int:
 
 def _notes_on_rounding(context: Context, answer: Answer) -> Iterator[str]:
     traced = context.structure.traced
-    if traced and answer.bounds.verified and covered_rounding(context) is None:
+    if traced and answer.bounds.verified and not is_covered(context, answer.x, answer.y, answer.bounds.gap):
         size = f"may reach {traced.rounding:.2g}" if traced.rounding < math.inf else "has no bound"
         yield f"the bounds are the graph's, and not verified, since the payoff's own rounding {size} on these sets"
 

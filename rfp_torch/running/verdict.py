@@ -13,6 +13,7 @@ from ..certificates.assumptions import confirm
 from ..certificates.certify import measure
 from ..certificates.empirical import audit
 from ..certificates.graph import check_graph, is_verified
+from ..certificates.rounding import cover_nearby, covered_rounding
 from ..context import Context
 from ..methods.base import Method, Step
 from ..planning.planner import Plan
@@ -69,7 +70,8 @@ def answer_of(context: Context, method: Method, step: Step) -> Answer:
     bounds = bracket(*step.responses) if step.responses else no_bounds(context, method)
     if context.verify and not (bounds.verified or is_verified(context, step.x, step.y, bounds)):
         bounds = no_bounds(context, method)
-    lower, upper = bounds.lower, bounds.upper
+    nearby = cover_nearby(context, step.x, step.y) if bounds.verified and bounds.gap <= context.eps else 0.0
+    lower, upper = bounds.lower - nearby, bounds.upper + nearby
     # Each player can always stay where it is, and one that plays alone can go to the best point seen.
     least_costs = [value, -value]
     if (sole := context.game.sole_player) is not None and context.oracle.incumbent:
@@ -137,7 +139,8 @@ def at_incumbent(context: Context, answer: Answer) -> Answer:
         return answer
     if not player.space.feasible_to_rounding(incumbent.point):
         return answer
-    if answer.bounds.verified and context.game.is_unbounded:  # far out, the lowest value may be the worst rounded
+    rounds = context.game.is_unbounded or covered_rounding(context) is None
+    if answer.bounds.verified and rounds:  # the lowest value may be the worst rounded
         return answer
     cost, bounds, point = float(incumbent.cost), answer.bounds, pure(incumbent.point[0])
     least, noise = -bounds.upper if player.index else bounds.lower, context.oracle.noise(cost)

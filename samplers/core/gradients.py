@@ -1,10 +1,13 @@
 """Ties between a set's points and the tensors that define the set."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .tensors import is_functionalized, outside_functionalize
 
 
 def motion(source: Any, like: Tensor) -> Tensor:
@@ -35,6 +38,8 @@ class _Refusal(torch.autograd.Function):
 
 def constant_of(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     """rule(values) in their shape and dtype, with no gradient. It sees plain tensors, under `torch.func` too."""
+    if is_functionalized(values):  # that transform has no rule for a custom function
+        return outside_functionalize(partial(constant_of, rule), values)
     return _Constant.apply(rule, values.detach())
 
 

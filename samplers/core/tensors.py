@@ -47,6 +47,18 @@ def without_transforms(function: Callable[..., None]) -> Callable[..., None]:
     return plain
 
 
+def is_functionalized(tensor: Tensor) -> bool:
+    return bool(torch._C._functorch.is_functionaltensor(tensor))
+
+
+def outside_functionalize(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """function(tensor), with the innermost `torch.func.functionalize` set aside."""
+    torch._sync(tensor)
+    plain = torch._C._functorch._unwrap_functional_tensor(tensor, True)
+    with torch._functorch.pyfunctorch.temporarily_pop_interpreter_stack():
+        return function(plain)
+
+
 def precision_of(*given: Any) -> float:
     """The relative spacing of the coarsest floating-point numbers that these arrays or tensors hold."""
     spacings = {"float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}

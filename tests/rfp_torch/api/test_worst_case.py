@@ -197,3 +197,15 @@ def test_ties_and_infinities_agree_with_cvxpy(kind, losses):
 def test_both_infinities_where_the_lower_can_be_dropped(kind):
     losses = torch.tensor([1, torch.inf, -torch.inf, 3])
     assert rfp.worst_case(losses, rfp.DivergenceBall(4, 0.5, kind)) == torch.inf
+
+
+@pytest.mark.parametrize("space", [rfp.DivergenceBall(6, 0.1), rfp.CappedSimplex(6, 0.3), rfp.Simplex(6)], ids=repr)
+def test_under_functionalize(space):
+    def loss(values):
+        return rfp.worst_case(values.clone().mul_(2), space)
+
+    rows = torch.randn(3, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    pure = torch.func.functionalize(loss)
+    torch.testing.assert_close(pure(rows), loss(rows))
+    torch.testing.assert_close(torch.func.vmap(pure)(rows), loss(rows))
+    torch.testing.assert_close(torch.func.grad(pure)(rows[0]), torch.func.grad(loss)(rows[0]))
