@@ -26,6 +26,8 @@ from ..context import Context
 from ..results.strategy import Strategy
 
 HALF_PRECISION = 1e-6  # a roundoff above float32's
+ROOM = 1 / 4  # of eps, that each bound may give up to rounding
+NEGLIGIBLE = 1 / 16  # of eps: a smaller bound is not worth another trace
 FARTHEST = 1e12  # from the answer, on an unbounded set; not far beyond, float32's squares overflow
 MOST_EIGENVALUES = 2000  # of a Hessian that is not diagonal, which then take about a second
 
@@ -40,7 +42,7 @@ def covered_rounding(context: Context) -> float | None:
     if not traced or traced.rounding == math.inf:
         return None if traced else 0.0
     is_half = context.oracle.function.roundoff > HALF_PRECISION
-    return traced.rounding if context.verify or is_half or traced.rounding <= context.eps / 4 else None
+    return traced.rounding if context.verify or is_half or traced.rounding <= ROOM * context.eps else None
 
 
 def cover_nearby(context: Context, x: Strategy, y: Strategy) -> float:
@@ -51,7 +53,7 @@ def cover_nearby(context: Context, x: Strategy, y: Strategy) -> float:
     pair, rounding = (x.points, y.points), 0.0
     for index in (0, 1):
         rounding = max(rounding, _rounding_of_replies(context, traced, pair, index))
-        if rounding > context.eps / 4:
+        if rounding > ROOM * context.eps:
             return 0.0
     traced.covered_pairs.add(_key(x, y))
     return rounding
@@ -70,14 +72,11 @@ def _key(x: Strategy, y: Strategy) -> bytes:
 
 def _rounding_of_replies(context: Context, traced: TracedPayoff, pair: Sequence[Tensor], index: int) -> float:
     """A bound on the rounding at every reply of this player that could beat its bound."""
-    modulus, radius, last = (
-        _strong_convexity(traced, [rows[0] for rows in traced.coordinates(pair)], index),
-        FARTHEST,
-        math.inf,
-    )
+    modulus = _strong_convexity(traced, [rows[0] for rows in traced.coordinates(pair)], index)
+    radius, last = FARTHEST, math.inf
     while True:
         rounding = _rounding_within(context, traced, pair, index, radius)
-        if rounding <= context.eps / 16 or not rounding < last / 2 or modulus <= 0:
+        if rounding <= NEGLIGIBLE * context.eps or not rounding < last / 2 or modulus <= 0:
             return rounding
         radius, last = min(radius, 2 * math.sqrt(2 * (context.eps + rounding) / modulus)), rounding
 
@@ -92,9 +91,8 @@ def _rounding_within(
         (low, high), reach = domain.variable.range, radius if at == index else 0.0
         near = Input(np.fmin(np.fmax(low, rows[0] - reach), rows[0]), np.fmax(np.fmin(high, rows[0] + reach), rows[0]))
         given[near] = rows
-        points.append(
-            Expr(dict.fromkeys([near], *domain.point.terms.values()) if near.size else {}, domain.point.const)
-        )
+        terms = {near: domain.point.terms[domain.variable]} if near.size else {}
+        points.append(Expr(terms, domain.point.const))
     try:
         with function.as_traced():
             rounding = trace_function(function, pair, points, given, whole=True).rounding

@@ -29,7 +29,7 @@ from .fixed_pair import FixedPairMethod
 PATIENCE = 2  # rounds in a row in which a reply must gain something, or it is settled
 SETTLED = 0.005  # of a reply's gain so far, that counts as nothing
 RESTART_NOISE = 0.05  # of the point's size, by which a module's reply restarts
-RESTARTS = 16  # that restart a plain point's, from that far to a hundred times as far
+RESTARTS = 16  # for a plain point, with from that much noise to a hundred times as much
 MOST_ROUNDS = 8  # some 2,500 steps for each player, where the caller sets no budget
 
 

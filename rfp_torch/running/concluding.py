@@ -172,6 +172,8 @@ def _notes_on_rounding(context: Context, answer: Answer) -> Iterator[str]:
     if traced and answer.bounds.verified and not is_covered(context, answer.x, answer.y, answer.bounds.gap):
         size = f"may reach {traced.rounding:.2g}" if traced.rounding < math.inf else "has no bound"
         yield f"the bounds are the graph's, and not verified, since the payoff's own rounding {size} on these sets"
+        if answer.bounds.gap > context.eps:
+            yield "the rounding near the answer, which may be far less, is bounded only for a gap within eps"
 
 
 def _notes_on(run: Run, answer: Answer) -> Iterator[str]:

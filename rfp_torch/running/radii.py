@@ -101,7 +101,7 @@ def _is_cramped(space: ConvexSet, strategy: Strategy, radius: float) -> bool:
 
 
 def broken_constraints(context: Context, given: ConvexSet, solution: Solution) -> list[str]:
-    """A note on them. A multiplier is an unbounded coordinate of y with a constant slope: its constraint's excess."""
+    """A note that names them. A multiplier is an unbounded coordinate of y, whose constant slope is the excess."""
     free, box = given.unbounded_coordinates, context.game.spaces[1]
     if free is None or not context.structure.differentiable or len(solution.x_strategy.weights) > 1:
         return []

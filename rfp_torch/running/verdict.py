@@ -139,8 +139,8 @@ def at_incumbent(context: Context, answer: Answer) -> Answer:
         return answer
     if not player.space.feasible_to_rounding(incumbent.point):
         return answer
-    rounds = context.game.is_unbounded or covered_rounding(context) is None
-    if answer.bounds.verified and rounds:  # the lowest value may be the worst rounded
+    is_rounded = context.game.is_unbounded or covered_rounding(context) is None
+    if answer.bounds.verified and is_rounded:  # the lowest value may be the worst rounded
         return answer
     cost, bounds, point = float(incumbent.cost), answer.bounds, pure(incumbent.point[0])
     least, noise = -bounds.upper if player.index else bounds.lower, context.oracle.noise(cost)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .tensors import is_functionalized, outside_functionalize
+from .tensors import is_functionalizing, outside_transform
 
 
 def motion(source: Any, like: Tensor) -> Tensor:
@@ -38,8 +38,8 @@ class _Refusal(torch.autograd.Function):
 
 def constant_of(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
     """rule(values) in their shape and dtype, with no gradient. It sees plain tensors, under `torch.func` too."""
-    if is_functionalized(values):  # that transform has no rule for a custom function
-        return outside_functionalize(partial(constant_of, rule), values)
+    if is_functionalizing():  # that transform has no rule for a custom function
+        return outside_transform(partial(constant_of, rule), values)
     return _Constant.apply(rule, values.detach())
 
 

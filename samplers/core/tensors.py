@@ -47,16 +47,24 @@ def without_transforms(function: Callable[..., None]) -> Callable[..., None]:
     return plain
 
 
-def is_functionalized(tensor: Tensor) -> bool:
-    return bool(torch._C._functorch.is_functionaltensor(tensor))
+def is_functionalizing() -> bool:
+    """Whether `torch.func.functionalize` is among the transforms that are running."""
+    running = torch._C._functorch.get_interpreter_stack() or ()
+    return any(each.key() == torch._C._functorch.TransformType.Functionalize for each in running)
 
 
-def outside_functionalize(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
-    """function(tensor), with the innermost `torch.func.functionalize` set aside."""
-    torch._sync(tensor)
-    plain = torch._C._functorch._unwrap_functional_tensor(tensor, True)
+def outside_transform(function: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """function(tensor) as a constant, with the innermost transform set aside. A batch becomes a leading dimension."""
+    inner, batch = torch._C._functorch, None
+    level = inner.peek_interpreter_stack().level()
+    if inner.maybe_get_level(tensor) == level:
+        if inner.is_functionaltensor(tensor):
+            torch._sync(tensor)
+        batch = inner.maybe_get_bdim(tensor) if inner.is_batchedtensor(tensor) else None
+        tensor = inner.get_unwrapped(tensor)
     with torch._functorch.pyfunctorch.temporarily_pop_interpreter_stack():
-        return function(plain)
+        result = function(tensor if batch is None else tensor.movedim(batch, 0))
+    return result if batch is None else inner._add_batch_dim(result, 0, level)
 
 
 def precision_of(*given: Any) -> float:

@@ -199,7 +199,7 @@ def test_both_infinities_where_the_lower_can_be_dropped(kind):
     assert rfp.worst_case(losses, rfp.DivergenceBall(4, 0.5, kind)) == torch.inf
 
 
-@pytest.mark.parametrize("space", [rfp.DivergenceBall(6, 0.1), rfp.CappedSimplex(6, 0.3), rfp.Simplex(6)], ids=repr)
+@pytest.mark.parametrize("space", [rfp.DivergenceBall(6, 0.1), rfp.Ball(torch.zeros(6), 1), rfp.Simplex(6)], ids=repr)
 def test_under_functionalize(space):
     def loss(values):
         return rfp.worst_case(values.clone().mul_(2), space)
@@ -209,3 +209,5 @@ def test_under_functionalize(space):
     torch.testing.assert_close(pure(rows), loss(rows))
     torch.testing.assert_close(torch.func.vmap(pure)(rows), loss(rows))
     torch.testing.assert_close(torch.func.grad(pure)(rows[0]), torch.func.grad(loss)(rows[0]))
+    gradients = torch.func.vmap(torch.func.grad(loss))
+    torch.testing.assert_close(torch.func.functionalize(gradients)(rows), gradients(rows))
