@@ -30,7 +30,7 @@ benchmarks: .venv/ready
 	$(BIN)/pip install -q -c constraints.txt -e ".[peers]"
 	$(BIN)/python -m benchmarks
 
-.venv/ready: pyproject.toml constraints.txt
+.venv/ready: pyproject.toml constraints.txt setup.py $(wildcard samplers/compiled/cpp/*)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	touch $@

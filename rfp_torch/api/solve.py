@@ -38,7 +38,7 @@ def solve(
     verify: bool = False,
     start: Any = None,
     max_evaluations: int | None = None,
-    compile: bool | str = False,
+    compile: bool | str = "auto",
 ) -> Solution:
     """Solve min over x in X, max over y in Y, of payoff(x, y), to a gap of `eps` in the payoff's own units.
 
@@ -60,7 +60,7 @@ def solve(
         verify: report only bounds that rest on the payoff's graph alone, by branch and bound if need be.
         start: a point of X to begin from, or a pair (x, y) with None for either.
         max_evaluations: a budget for a costly payoff, probes included. Probes and searches are sized to fit it.
-        compile: run the samplers' steps in C++. With "auto", only after a few dozen eager steps.
+        compile: run the samplers' steps in C++ where they can be. True also notes why not; False never does.
     """
     options = Options(
         eps=eps,

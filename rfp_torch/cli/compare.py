@@ -41,7 +41,8 @@ def run(options: Namespace) -> int:
     if options.plot:
         check_picture(options.plot)
     targets, results, failures = {name: _target(name) for name in options.targets}, [], []
-    grid = list(itertools.product(targets, kernels, devices, dtypes, chains, dict.fromkeys([False, options.compile])))
+    modes = [False, True] if options.compile is True else [options.compile]
+    grid = list(itertools.product(targets, kernels, devices, dtypes, chains, modes))
     for name, kernel, device, dtype, count, mode in tqdm(grid, unit="run", leave=False, disable=None):
         settings = {"kernel": kernel, "device": device, "dtype": DTYPES[dtype], "chains": count, "compile": mode}
         try:

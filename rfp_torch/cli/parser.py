@@ -46,8 +46,8 @@ def _solver(parser: argparse.ArgumentParser, eps: float | None, default: str = "
 def _compile(parser: argparse.ArgumentParser, purpose: str) -> None:
     modes = {"auto": "auto", "true": True, "false": False}
     parser.add_argument(
-        "--compile", nargs="?", const=True, default=False, type=lambda word: modes.get(word.lower(), word),
-        metavar="auto", help=f"{purpose}; with auto, only where that repays building the library",
+        "--compile", nargs="?", const=True, default="auto", type=lambda word: modes.get(word.lower(), word),
+        metavar="auto|true|false", help=purpose,
     )  # fmt: skip
 
 
@@ -56,7 +56,7 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _solver(parser, 1e-4)
     parser.add_argument("--pure", action="store_true", help="one x and its worst case, and not a mixture")
     parser.add_argument("--verify", action="store_true", help="only bounds that rest on the payoff's graph alone")
-    _compile(parser, "run the samplers' steps in C++")
+    _compile(parser, "run the samplers' steps in C++ (auto: where that pays)")
     parser.add_argument("--max-evaluations", type=int, metavar="N", help="a budget for a costly payoff")
     parser.add_argument("--device", help="cpu or cuda")
     parser.add_argument("--checkpoint", metavar="FILE", help="keep this file up to date, and resume from it")
@@ -120,7 +120,7 @@ def _sample(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kernel", default="auto", help=KERNELS)
     parser.add_argument("--device", help="cpu or cuda")
     parser.add_argument("--max-seconds", type=float, metavar="S", help="stop then, with the draws so far")
-    _compile(parser, "run the steps in C++")
+    _compile(parser, "run the steps in C++ (auto: where that pays)")
     parser.add_argument("--output", metavar="FILE", help="a .csv or .npy file; without it, CSV goes to stdout")
 
 
@@ -143,5 +143,5 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, nargs="+", default=[default], metavar="LIST", help=f"default {default}")
     parser.add_argument("--draws", type=int, default=300, metavar="N", help="for each chain (default %(default)s)")
     parser.add_argument("--repeats", type=int, default=1, metavar="N", help="give the median run, and the range")
-    _compile(parser, "measure each run compiled too")
+    _compile(parser, "auto: compiled where that can be done; true, or the bare flag: both eager and compiled")
     parser.add_argument("--plot", metavar="FILE", help="draw the effective samples a second")

@@ -127,7 +127,9 @@ class Cost(Energy):
     def source(self) -> object:
         return type(self), len(self.opposed()[1]) == len(self.opponents)
 
-    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+    def graph(
+        self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
+    ) -> tuple[Expr, Input | None]:
         function, (rows, weights) = self.oracle.adapter, self.opposed()
         if not function or isinstance(function, RowSum) or len(weights) != len(rows):
             raise Untraceable("an opponent for each chain, or rows in chunks")
@@ -137,7 +139,7 @@ class Cost(Energy):
         pairs = self.player.ordered(examples, self.opponents[:1].expand(len(examples), -1))
         points = [other.whole(), point] if self.player.index else [point, other.whole()]
         with probing("payoff", examples.device):
-            found = trace_function(function, pairs, points, given | {other: rows[:1]}, whole=True)
+            found = trace_function(function, pairs, points, given | {other: rows[:1]}, whole=True, entries=entries)
         return self.player.sign * found.result.reshape(1), other
 
     def opposed(self) -> tuple[Any, Array]:
@@ -166,7 +168,9 @@ class LinearCost(Cost):
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self(points), self.slopes.expand_as(points)
 
-    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+    def graph(
+        self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
+    ) -> tuple[Expr, Input | None]:
         if len(self.opponents) > 1:
             raise Untraceable("an opponent for each chain")
         far = np.full(point.size + 1, np.inf)
@@ -226,5 +230,7 @@ class WorstCost(MixedCost):
     def over_opponents(self, table: Tensor) -> Tensor:
         return table.amax(-1)
 
-    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+    def graph(
+        self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
+    ) -> tuple[Expr, Input | None]:
         raise Untraceable("a worst case over several opponents")

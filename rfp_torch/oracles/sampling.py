@@ -22,4 +22,6 @@ class Sampling:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for compiler in self.compilers if compiler for note in compiler.notes))
+        """Unless compiling was asked for, a payoff that cannot be compiled is no news."""
+        notes = (each.faults if each.is_auto else each.notes for each in self.compilers if each)
+        return tuple(dict.fromkeys(note for own in notes for note in own))

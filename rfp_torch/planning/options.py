@@ -47,7 +47,7 @@ class Options:
     verify: bool = False
     start: Any = None
     max_evaluations: int | None = None
-    compile: bool | str = False
+    compile: bool | str = "auto"
 
     def __post_init__(self) -> None:
         check_method(self.method)

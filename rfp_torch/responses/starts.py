@@ -48,6 +48,8 @@ def annealed(cost: Cost, eps: float) -> Minima:
 
 def _sampler(cost: Cost, short: HMC, exact: bool) -> Sampler:
     sampler = cost.player.sampler(exact=exact)
+    if sampler.compiler and sampler.compiler.is_auto:  # a search takes too few steps to repay a trace
+        sampler = replace(sampler, compiler=None)
     ours_to_choose = cost.player.sampling.kernel == "auto" and type(sampler.kernel) is HMC
     return replace(sampler, kernel=short) if ours_to_choose else sampler
 

@@ -49,7 +49,7 @@ def sample_model(
             posterior = _Posterior(Model(model, args, dict(kwargs or {}), sets or {}), sets or {})
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplingWarning)
-            free = sample(posterior.energy, posterior.space, **{"compile": True, **options})
+            free = sample(posterior.energy, posterior.space, **options)
         sites, notes = posterior.sites(free.points), posterior.notes()
     doubts = [str(warning.message) for warning in caught if str(warning.message).startswith(NOT_CONVEX)]
     for warning in caught:

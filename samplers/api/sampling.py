@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +44,7 @@ def sample(
     dtype: torch.dtype = torch.float64,
     progress: bool | None = None,
     max_seconds: float | None = None,
-    compile: bool | str = False,
+    compile: bool | str = "auto",
 ) -> Samples:
     """Draw from the density ∝ exp(−energy) on `space`, or uniformly if `energy` is None.
 
@@ -53,8 +53,9 @@ def sample(
     `energy` takes a point or a batch, in torch or NumPy, and should be convex. Rounding and adaptation end before any
     draw is kept. Chains that are stuck or unmixed, and an energy that is caught not being convex, raise a
     `SamplingWarning`. `progress=None` shows a bar on a terminal.
-    At `max_seconds`, or on Ctrl-C, it returns the draws so far, and `status` says so. `compile` runs the steps in
-    C++: with "auto", only once a run has proved longer than a few dozen steps.
+    At `max_seconds`, or on Ctrl-C, it returns the draws so far, and `status` says so. The steps run in C++, on
+    `torch.get_num_threads()` threads, where the energy can be read; `notes` says why not. `compile=False` keeps them
+    in torch, and True compiles even a very large energy.
 
         result = sample(lambda z: -2 * z.log().sum(-1), Simplex(10), seed=0)   # Dirichlet(3)
         result.points.shape   # (64, 1000, 10)
@@ -79,7 +80,8 @@ def sample(
             revision = revision_of(functions)
             bar.reset()
             stages = warm_up(kernel, space, target, chains, generator, compiler)
-            result = _draw(stages, target, (chains, draws), generator, bar, started)
+            with compiler.holding_threads() if compiler else nullcontext():
+                result = _draw(stages, target, (chains, draws), generator, bar, started)
         doubts = doubts_of_convexity(target, space, result) if result else []
     late = _now(where) - started
     result = result or _nothing(space, chains, "time_limit" if late > WARM_UP_SHARE * seconds else "interrupted", late)
@@ -125,7 +127,9 @@ def _draw(
     sampler, ensemble = tuned
     bar.set_description(sampler.kernel.name)
     warm, shape = _now(where), sampler.space.shape
-    ensemble = replace(ensemble, position=ensemble.position[:chains], beta=1.0)
+    ensemble = replace(
+        ensemble, position=ensemble.position.repeat(math.ceil(chains / len(ensemble.position)), 1)[:chains], beta=1.0
+    )
     drawn = draw(sampler, ensemble, target, 0 if stop == "interrupted" else draws, generator, bar)
     ended, points = _now(where), drawn.points[:, : drawn.count]
     ess, r_hat = diagnose(points)

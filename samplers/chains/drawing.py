@@ -11,10 +11,12 @@ from torch import Generator, Tensor
 from ..core.clock import OutOfTime, seconds_left, until
 from ..densities.energy import Energy
 from ..densities.potentials import Potential
+from ..kernels.base import State, Tuning
 from .ensemble import Ensemble, Sampler
 
-BLOCK = 2**17  # numbers in one block of draws
-DIAGNOSING = 3e-7  # seconds that the diagnostics take for each number, which the clock must leave
+BLOCK_SECONDS = 0.2  # of compiled steps, during which Ctrl-C is not seen
+MOST_UNPLACED = 2**17  # numbers
+DIAGNOSING = 1.5e-7  # seconds that the diagnostics take for each number, which the clock must leave
 
 
 @dataclass
@@ -27,6 +29,7 @@ class Drawn:
     count: int = 0
     evaluations: int = 0
     status: str = "complete"
+    unplaced: list[tuple[int, Tensor]] = field(default_factory=list)  # eager positions, mapped to points in batches
 
 
 def draw(sampler: Sampler, ensemble: Ensemble, energy: Energy, draws: int, generator: Generator, bar: Any) -> Drawn:
@@ -35,10 +38,7 @@ def draw(sampler: Sampler, ensemble: Ensemble, energy: Energy, draws: int, gener
     drawn = Drawn(points, torch.zeros(chains, draws, dtype=torch.bool, device=points.device), points.new_zeros(chains))
     if not space.dimension:
         return replace(drawn, points=points.copy_(space.center), accepted=drawn.accepted + draws, count=draws)
-    potential, compiler = _Counted(energy, space, sampler.form, ensemble.frame), sampler.compiler
-    uncompiled = replace(sampler, compiler=None)
-    eager: list[tuple[int, Tensor]] = []  # positions, which are mapped to points a block at a time
-    state, each, most = None, math.inf, max(1, BLOCK // (chains * space.size))
+    potential, each = _Counted(energy, space, sampler.form, ensemble.frame), math.inf
     try:
         with until(math.inf):
             state = sampler.kernel.init(ensemble.position, potential)
@@ -47,33 +47,38 @@ def draw(sampler: Sampler, ensemble: Ensemble, energy: Energy, draws: int, gener
             left = seconds_left() - DIAGNOSING * at * chains * space.size
             if at and left <= 0:
                 raise OutOfTime
-            # Each block has a seed of its own, so only a deadline may let the clock size it.
-            count = min(draws - at, most, 2 * at + 1)
-            if left < math.inf:
-                count = int(max(min(count, left / each / 4), 1))
-            found = compiler and compiler.steps(
-                sampler.kernel, state.position, potential, ensemble.tuning, generator, count, points[:, at:]
-            )
-            if found:
-                state, info, drawn.evaluations = found.state, found.info, drawn.evaluations + found.evaluations
-            else:
-                count = 1
-                state, info = uncompiled.step(state, potential, ensemble.tuning, generator)
-                eager.append((at, state.position))
-            if info.divergent is not None:
-                drawn.divergent[:, at : at + count] = info.divergent.reshape(chains, count)
-            drawn.accepted, drawn.count = drawn.accepted + info.acceptance, at + count
-            each = max(time.perf_counter() - started, 1e-9) / count
-            if len(eager) >= most:
-                _place(eager, points, potential)
-            bar.update(count)
+            count = int(max(min(draws - at, 2 * at + 1, min(left / 4, BLOCK_SECONDS) / each), 1))
+            state = _block(sampler, state, potential, ensemble.tuning, generator, drawn, count)
+            each = max(time.perf_counter() - started, 1e-9) / (drawn.count - at)
+            bar.update(drawn.count - at)
     except OutOfTime:
         drawn.status = "time_limit"
     except KeyboardInterrupt:
         drawn.status = "interrupted"
-    _place(eager, points, potential)
+    _place(drawn.unplaced, points, potential)
     drawn.evaluations += potential.counts[0]
     return drawn
+
+
+def _block(
+    sampler: Sampler, state: State, potential: Potential, tuning: Tuning, generator: Generator, drawn: Drawn, count: int
+) -> State:
+    """So many compiled steps, or one eager step. Compiled draws do not depend on how they are cut into blocks."""
+    at, compiler = drawn.count, sampler.compiler
+    found = compiler and compiler.steps(
+        sampler.kernel, state.position, potential, tuning, generator, count, drawn.points[:, at:], taken=at
+    )
+    if found:
+        state, info, drawn.evaluations = found.state, found.info, drawn.evaluations + found.evaluations
+    else:
+        count, (state, info) = 1, sampler.step(state, potential, tuning, generator)
+        drawn.unplaced.append((at, state.position))
+    if info.divergent is not None:
+        drawn.divergent[:, at : at + count] = info.divergent.reshape(-1, count)
+    drawn.accepted, drawn.count = drawn.accepted + info.acceptance, at + count
+    if len(drawn.unplaced) * state.position.numel() >= MOST_UNPLACED:
+        _place(drawn.unplaced, drawn.points, potential)
+    return state
 
 
 def _place(eager: list[tuple[int, Tensor]], points: Tensor, potential: Potential) -> None:

@@ -14,8 +14,8 @@ from ..core.clock import tick
 from ..core.tensors import normal, uniform
 from ..densities.energy import Energy
 from ..densities.potentials import Potential, first_frame
-from ..geometry.convex_set import ConvexSet, check_dense
-from ..geometry.frame import Frame
+from ..geometry.convex_set import ConvexSet
+from ..geometry.frame import Frame, LowRankFrame
 from ..kernels import choose_kernel
 from ..kernels.base import Info, Kernel, State, Tuning
 
@@ -36,7 +36,7 @@ class Ensemble:
     """Chains at one β: their positions in a frame's whitened coordinates, and their kernel's tuning."""
 
     position: Tensor
-    frame: Frame
+    frame: Frame | LowRankFrame
     tuning: Tuning
     beta: float = 0.0
     acceptance: float = 1.0
@@ -54,7 +54,6 @@ class Sampler:
 
     @classmethod
     def choose(cls, kernel: str | Kernel, space: ConvexSet, energy: Energy, *, exact: bool) -> Sampler:
-        check_dense(space)
         chosen = choose_kernel(kernel, space, energy, exact)
         return cls(space, chosen, chosen.form(space, exact))
 
@@ -64,9 +63,9 @@ class Sampler:
     def points(self, ensemble: Ensemble) -> Tensor:
         return self.potential(ensemble, Energy()).points(ensemble.position)
 
-    def scatter(self, count: int, generator: Generator) -> Ensemble:
+    def scatter(self, count: int, generator: Generator, frame: Frame | LowRankFrame | None = None) -> Ensemble:
         """Particles spread over the set, in no exact distribution."""
-        frame, dimension = first_frame(self.space, self.form), self.space.dimension
+        frame, dimension = frame or first_frame(self.space, self.form), self.space.dimension
         if self.form == "bijection":
             position = normal(frame.origin, generator, count, dimension)
         else:
@@ -90,12 +89,14 @@ class Sampler:
             if torch.linalg.eigvalsh(ensemble.position.T.cov().reshape(self.space.dimension, -1))[-1] < 1.5 * noise:
                 break
 
-    def refit(self, ensemble: Ensemble, sample: Tensor | None = None, gradients: Tensor | None = None) -> Ensemble:
+    def refit(
+        self, ensemble: Ensemble, sample: Tensor | None = None, gradients: Tensor | None = None, efficiency: float = 1.0
+    ) -> Ensemble:
         """Whiten the frame by the particles, or by a larger sample of positions and perhaps the gradients there."""
         if not self.space.dimension:
             return ensemble
-        frame, position = ensemble.frame.refit(
-            ensemble.position if sample is None else sample, ensemble.position, gradients
+        frame, position = ensemble.frame.dense().refit(
+            ensemble.position if sample is None else sample, ensemble.position, gradients, efficiency
         )
         return self._repair(replace(ensemble, frame=frame, position=position))
 
@@ -105,6 +106,10 @@ class Sampler:
         marks = (torch.ones_like(weights).cumsum(0) - uniform(weights, generator, 1)) / count
         chosen = torch.searchsorted(weights.cumsum(0), marks).clamp_max(count - 1)
         return replace(ensemble, position=ensemble.position[chosen], beta=beta)
+
+    def init(self, position: Tensor, potential: Potential, tuning: Tuning, generator: Generator) -> State:
+        found = self.compiler and self.compiler.steps(self.kernel, position, potential, tuning, generator, count=0)
+        return found.state if found else self.kernel.init(position, potential)
 
     def step(self, state: State, potential: Potential, tuning: Tuning, generator: Generator) -> tuple[State, Info]:
         self.tick()
@@ -122,7 +127,7 @@ class Sampler:
         if not self.space.dimension:
             return ensemble
         potential, tuning = self.potential(ensemble, energy), ensemble.tuning
-        state = self.kernel.init(ensemble.position, potential)
+        state = self.init(ensemble.position, potential, tuning, generator)
         for _ in range(steps):
             state, info = self.step(state, potential, tuning, generator)
             tuning = self.kernel.adapt(tuning, info, rate) if rate else tuning
@@ -136,7 +141,7 @@ class Sampler:
         if not self.space.dimension:
             return ensemble
         potential, tuning = self.potential(ensemble, energy), ensemble.tuning
-        state = first = self.kernel.init(ensemble.position, potential)
+        state = first = self.init(ensemble.position, potential, tuning, generator)
         for _ in range(MOST_STEPS + (0 if self.kernel.uses_gradient else 2 * self.space.dimension)):
             before = state.value
             state, info = self.step(state, potential, tuning, generator)

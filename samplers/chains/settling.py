@@ -14,6 +14,8 @@ from torch import Generator, Tensor
 
 from ..core.errors import UnboundedSetError
 from ..densities.energy import Energy
+from ..densities.potentials import Potential
+from ..geometry.frame import Frame, LowRankFrame
 from .ensemble import Ensemble, Sampler
 
 MOST_ROUNDS = 150  # in which even a cloud that only diffuses passes the farthest point
@@ -23,31 +25,34 @@ STEADY_ROUNDS = 2
 OFF_CENTRE = 3.0  # times the gradients' spread, from which their mean moves the cloud
 FARTHEST = 0.8  # as a power of 1 / roundoff: about 3e12 in float64, where a unit's detail is nearly lost
 STRAGGLING = 6.0  # times 1 + √dimension, which bounds the spread of a log-concave potential
+MOST_OF_THE_GAIN = 0.9
 SCOUTS = 4  # particles that try each length of that move
 
 
 def settled(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Iterator[Ensemble]:
     """It yields each round. Raises `UnboundedSetError` if the density is improper."""
-    ensemble, steady = _where_finite(sampler, energy, count, generator), 0
+    ensemble, steady = where_finite(sampler, energy, count, generator), 0
     allowed = math.log(STEADY * (1 + math.sqrt(sampler.space.dimension / count)))
     for _ in range(MOST_ROUNDS):
         before = ensemble
         ensemble = sampler.advance(_without_stragglers(sampler, ensemble, energy), energy, generator, STEPS, rate=2.0)
         sloped = sampler.form == "bijection" and energy.differentiable and not sampler.space.creased
         gradients = sampler.potential(ensemble, energy).value_and_grad(ensemble.position)[1] if sloped else None
-        _check_proper(sampler, ensemble)
+        check_proper(sampler, ensemble)
         ensemble = sampler.refit(ensemble, gradients=gradients)
-        ensemble = _carried_downhill(sampler, ensemble, energy)
+        ensemble = carried_downhill(sampler, ensemble, energy)
         yield ensemble
-        stretches = torch.linalg.svdvals(ensemble.frame.axes @ before.frame.inverse).log().abs()
+        stretches = torch.linalg.svdvals(ensemble.frame.dense().axes @ before.frame.dense().inverse).log().abs()
         drift = ensemble.frame.lower(before.frame.lift(before.position)).mean(0) - ensemble.position.mean(0)
         steady = steady + 1 if stretches.max() < allowed and drift.square().mean() < allowed**2 else 0
         if steady == STEADY_ROUNDS:
             return
 
 
-def _where_finite(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Ensemble:
-    ensemble = replace(sampler.scatter(count, generator), beta=1.0)
+def where_finite(
+    sampler: Sampler, energy: Energy, count: int, generator: Generator, frame: Frame | LowRankFrame | None = None
+) -> Ensemble:
+    ensemble = replace(sampler.scatter(count, generator, frame), beta=1.0)
     finite = ensemble.position[sampler.potential(ensemble, energy).value(ensemble.position).isfinite()]
     if not len(finite):
         raise ValueError("the energy is infinite at every point tried; describe where it is finite by the set instead")
@@ -62,7 +67,7 @@ def _without_stragglers(sampler: Sampler, ensemble: Ensemble, energy: Energy) ->
     return replace(ensemble, position=torch.where(is_far[:, None], better_half, ensemble.position))
 
 
-def _carried_downhill(sampler: Sampler, ensemble: Ensemble, energy: Energy) -> Ensemble:
+def carried_downhill(sampler: Sampler, ensemble: Ensemble, energy: Energy) -> Ensemble:
     """In a frame that whitens a Gaussian, a move of −E[∇U] lands on its mean."""
     if not energy.differentiable:
         return ensemble
@@ -72,14 +77,24 @@ def _carried_downhill(sampler: Sampler, ensemble: Ensemble, energy: Energy) -> E
     if not mean.norm() > OFF_CENTRE * gradients.std(0).norm():
         return ensemble
     moves = -torch.logspace(-6, 1, 15, dtype=mean.dtype, device=mean.device)[:, None] * mean
-    scouted = potential.value((position[:SCOUTS] + moves[:, None]).flatten(0, 1)).reshape(len(moves), -1)
-    moved: Tensor = position + moves[scouted.sum(-1).argmin()]
+    # A bijection flattens out, so a coordinate that overshoots is lost. No move is longer than most of the gain needs.
+    move = ensemble.frame.offsets(moves[_scouted(potential, position, moves).argmin()][None])
+    limits = move.abs().max() * torch.logspace(-4, 0, 9, dtype=mean.dtype, device=mean.device)[:, None]
+    moves = ensemble.frame.lower(ensemble.frame.origin + move.clamp(-limits, limits))
+    gains = values[:SCOUTS].sum() - _scouted(potential, position, moves)
+    moved: Tensor = position + moves[(gains >= MOST_OF_THE_GAIN * gains.max()).int().argmax()]
     return replace(ensemble, position=torch.where((potential.value(moved) < values)[:, None], moved, position))
 
 
-def _check_proper(sampler: Sampler, ensemble: Ensemble) -> None:
+def _scouted(potential: Potential, position: Tensor, moves: Tensor) -> Tensor:
+    values = potential.value((position[:SCOUTS] + moves[:, None]).flatten(0, 1))
+    return values.reshape(len(moves), -1).sum(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def check_proper(sampler: Sampler, ensemble: Ensemble) -> None:
     free, points = sampler.space.unbounded_coordinates, sampler.points(ensemble)
-    assert free is not None
+    if free is None:
+        return
     reach = torch.where(free.to(points.device), points.abs().median(0).values, 0)
     if reach.max() > torch.finfo(points.dtype).eps ** -FARTHEST:
         raise UnboundedSetError(

@@ -14,13 +14,21 @@ from torch import Generator, Tensor
 from ..compiled.compiler import Compiler
 from ..densities.energy import Energy
 from ..geometry.convex_set import ConvexSet
+from ..geometry.frame import LowRankFrame
 from ..kernels.base import Kernel
+from ..kernels.exact import Exact
 from ..kernels.hmc import HMC, FittedHMC
 from ..kernels.reflective import ReflectiveHMC
 from .annealing import cool
 from .ensemble import Ensemble, Sampler, correlation
 from .settling import settled
+from .windows import in_windows
 
+MOST_BY_PARTICLES = 64  # dimensions, past which a few chains warm up sooner than particles enough to span the space
+MOST_ANNEALED = 256  # the same for an energy between walls, whose gradients cannot tell those chains its scale
+FEW_CHAINS = 8  # that share a processor's vectors; eager steps cost as much for `LEAST_PARTICLES`
+MOST_RIVALLED = 512  # dimensions, past which reflecting is too dear to be tried unasked
+TRIAL_CHAINS = 32  # for which the counts of steps below are meant; fewer take more
 COOLING_ROUNDS = 1000
 WINDOWS = (6, 10, 16)  # steps between fits of the frame
 POOL_PER_DIMENSION = 200  # positions that a fit needs; more only cost memory
@@ -60,7 +68,7 @@ def warm_up(
         kernel == "auto"
         and sampler.form == "bijection"
         and space.can("faces")
-        and space.dimension
+        and 0 < space.dimension <= MOST_RIVALLED
         and space.unbounded_coordinates is None
     ):
         yield _better_of_bijection_and_reflection(sampler, ensemble, energy, chains, generator)
@@ -73,14 +81,14 @@ def _better_of_bijection_and_reflection(
 
     A short trial misses a funnel, whose neck traps few chains at a time. So the valley itself is looked for.
     """
-    memory = _memory(sampler, ensemble, energy, generator)
-    in_valley = _obliqueness(sampler.points(ensemble), energy) > OBLIQUE
+    memory, points = _memory(sampler, ensemble, energy, generator)
+    in_valley = _obliqueness(points, energy) > OBLIQUE
     if not in_valley and memory <= SLUGGISH:
         return sampler, ensemble
     reflecting = Sampler.choose(ReflectiveHMC(), sampler.space, energy, exact=True)
     *_, rival = _tuned(replace(reflecting, compiler=sampler.compiler), energy, chains, generator)
     to_beat = max(memory, SLUGGISH) if in_valley else memory / 2
-    return rival if _memory(*rival, energy, generator) < to_beat else (sampler, ensemble)
+    return rival if _memory(*rival, energy, generator)[0] < to_beat else (sampler, ensemble)
 
 
 def _obliqueness(points: Tensor, energy: Energy) -> float:
@@ -95,36 +103,62 @@ def _obliqueness(points: Tensor, energy: Energy) -> float:
     return float((ranges[0] * ranges[1]).max())
 
 
-def _memory(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> float:
-    """How much the slowest coordinate remembers after a trial."""
-    return float(correlation(ensemble.position, _trial(sampler, ensemble, energy, generator)[0][-1]).max())
+def _memory(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> tuple[float, Tensor]:
+    """How much the slowest coordinate remembers after a trial, and points from along the way."""
+    laps = math.ceil(max(min(2 * sampler.space.dimension, 128), LEAST_PARTICLES) / len(ensemble.position))
+    positions = _trial(sampler, ensemble, energy, generator, laps * TRIAL_STEPS)[0][::TRIAL_STEPS]
+    before, after = positions[:-1].flatten(0, 1), positions[1:].flatten(0, 1)
+    return float(correlation(before, after).max()), sampler.points(replace(ensemble, position=after))
 
 
 def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) -> Stage:
     """The frame, the step and the length."""
-    dimension = sampler.space.dimension
-    count = max(chains, LEAST_PARTICLES if sampler.kernel.batched else LEAST_UNBATCHED, 4 * dimension)
-    # Finding and rounding the target is the same job under any kernel, and Pyro's take one chain at a time.
-    for ensemble in _rounded(
-        sampler if sampler.kernel.batched else replace(sampler, kernel=HMC()), energy, count, generator
-    ):
+    for ensemble in _framed(sampler, energy, chains, generator):
         yield sampler, ensemble
-    if not dimension:
+    if not sampler.space.dimension:
         return
     # Only the frame needed more particles.
-    ensemble = replace(ensemble, position=ensemble.position[: max(chains, min(count, 128))])
-    for step in range(SETTLING_STEPS):
-        ensemble = sampler.advance(ensemble, energy, generator, rate=2 / (step + 2))
+    ensemble = replace(ensemble, position=ensemble.position[: max(chains, 128)])
+    if len(ensemble.position) < chains:
+        ensemble = replace(ensemble, position=ensemble.position.repeat(chains, 1)[:chains])
+    laps = math.ceil(TRIAL_CHAINS / len(ensemble.position)) if sampler.kernel.batched else 1
+    for step in range(laps * SETTLING_STEPS):
+        ensemble = sampler.advance(ensemble, energy, generator, rate=2 / (step + 2 * laps))
         yield sampler, ensemble
     if isinstance(sampler.kernel, FittedHMC):
         sampler = _with_fitted_length(sampler, ensemble, energy, generator)
     for _ in range(SHORTENINGS):
-        positions, divergent = _trial(sampler, ensemble, energy, generator)
+        positions, divergent = _trial(sampler, ensemble, energy, generator, laps * TRIAL_STEPS)
         step_size = ensemble.tuning.step * (SHORTENING if divergent > DIVERGENT_SHARE else 1)
         ensemble = replace(ensemble, position=positions[-1], tuning=replace(ensemble.tuning, step=step_size))
         yield sampler, ensemble
         if divergent <= DIVERGENT_SHARE:
             break
+
+
+def _framed(sampler: Sampler, energy: Energy, chains: int, generator: Generator) -> Iterator[Ensemble]:
+    """Find the target, and fit a frame to it. That is the same job under any kernel, so the best one for it serves."""
+    space, kernel = sampler.space, sampler.kernel
+    if isinstance(kernel, Exact):  # independent draws need no frame
+        frame = LowRankFrame.diagonal(space.center, space.typical_widths)
+        yield replace(sampler.scatter(max(chains, LEAST_PARTICLES), generator, frame), beta=1.0)
+    elif _suits_few_chains(sampler, energy):
+        own = FittedHMC() if sampler.form == "bijection" else ReflectiveHMC()
+        count = min(max(chains, FEW_CHAINS // 2), FEW_CHAINS) if sampler.compiler else LEAST_PARTICLES
+        for ensemble in in_windows(replace(sampler, kernel=own), energy, count, generator):
+            keeps_tuning = isinstance(kernel, HMC)
+            yield ensemble if keeps_tuning else replace(ensemble, tuning=kernel.tuning(space.dimension))
+    else:
+        count = max(chains, LEAST_PARTICLES if kernel.batched else LEAST_UNBATCHED, 4 * space.dimension)
+        yield from _rounded(sampler if kernel.batched else replace(sampler, kernel=HMC()), energy, count, generator)
+
+
+def _suits_few_chains(sampler: Sampler, energy: Energy) -> bool:
+    space = sampler.space
+    if space.dimension <= MOST_BY_PARTICLES or not energy.differentiable:
+        return False
+    is_walled = space.can("faces") and space.unbounded_coordinates is None
+    return sampler.form == "bijection" or (is_walled and (energy.zero or space.dimension > MOST_ANNEALED))
 
 
 def _with_fitted_length(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Sampler:
@@ -190,7 +224,7 @@ def _trial(
 ) -> tuple[Tensor, float]:
     """The positions along a few steps with the tuning fixed, and the share of the steps that diverged."""
     potential, divergent, positions = sampler.potential(ensemble, energy), 0.0, [ensemble.position]
-    state = sampler.kernel.init(ensemble.position, potential)
+    state = sampler.init(ensemble.position, potential, ensemble.tuning, generator)
     for _ in range(steps):
         state, info = sampler.step(state, potential, ensemble.tuning, generator)
         divergent += 0.0 if info.divergent is None else float(info.divergent.double().mean()) / steps

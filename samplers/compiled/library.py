@@ -1,10 +1,11 @@
-"""Build the library with the system's C++ compiler, and keep it in the user's cache."""
+"""Open the kernels that were built with the package, at the widest vectors that this processor runs.
+
+A copy of the sources that was never installed builds them at its first run, into the user's cache.
+"""
 
 import ctypes
-import hashlib
 import os
 import platform
-import re
 import shlex
 import shutil
 import struct
@@ -18,70 +19,72 @@ from typing import Any
 from torch import Tensor
 
 from ..core.clock import seconds_left
+from . import recipe
 
-FOLDER = Path(__file__).parent
-SOURCES = ("kernels.cpp", "potential.h", "lanes.h")
-FLAGS = ("-O3", "-std=c++17", "-shared", "-fPIC", "-fno-math-errno", "-fno-strict-aliasing", "-w")
+INSTALLED = Path(__file__).parent
+LONGEST_BUILD = 300  # seconds
 
 
 class NotCompiled(Exception):
     """Why the steps stay eager, as a clause."""
 
 
-def _compiler() -> list[str]:
-    command = shlex.split(os.environ.get("CXX", "")) or [shutil.which("c++") or shutil.which("clang++") or "g++"]
-    if not shutil.which(command[0]):
-        raise NotCompiled(f"there is no C++ compiler ({command[0]}); install one, or name it in CXX")
-    return command
-
-
-@cache
-def _stamp(command: tuple[str, ...]) -> str:
-    """Of the sources, the compiler and the processor, since a home folder may be shared between machines."""
-    info = Path("/proc/cpuinfo")
-    flags = re.search(r"^(?:flags|Features).*", info.read_text(), re.MULTILINE) if info.exists() else None
-    parts = [
-        *((FOLDER / name).read_text("utf-8") for name in SOURCES),
-        *command,
-        flags[0] if flags else platform.node(),
-    ]
-    return hashlib.sha256("".join([*parts, *FLAGS]).encode()).hexdigest()[:24]
-
-
-def _place() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return home / "rfp-torch" / f"kernels-{_stamp(tuple(_compiler()))}.so"
+class NoLibrary(NotCompiled):
+    """The one such reason that installing something would mend."""
 
 
 def library() -> Any:
-    place = _place()
+    narrowest = of_width(recipe.NARROWEST)
+    return of_width(narrowest.widest())
+
+
+def of_width(width: int) -> Any:
+    return _installed(INSTALLED, width) or _cached(width)
+
+
+@cache
+def _installed(folder: Path, width: int) -> Any:
+    try:
+        found = (_opened(place) for place in sorted(folder.glob(f"_kernels{width}.*")))
+        return next((each for each in found if each.stamp() == recipe.stamp()), None)
+    except OSError:  # it was built for another system
+        return None
+
+
+def _cached(width: int) -> Any:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    place = home / "rfp-torch" / f"kernels{width}-{platform.machine()}-{recipe.stamp():x}.so"
     try:
         if not place.exists():
-            _build(place)
+            _build(place, width)
         return _opened(place)
     except OSError as error:
-        raise NotCompiled(f"the library at {place} could not be made or opened ({error})") from error
+        raise NoLibrary(f"the library at {place} could not be made or opened ({error})") from error
 
 
-def _build(place: Path) -> None:
+def _build(place: Path, width: int) -> None:
+    compiler = shlex.split(os.environ.get("CXX", "")) or [shutil.which("c++") or shutil.which("clang++") or "g++"]
+    if not shutil.which(compiler[0]):
+        raise NoLibrary(f"there is no C++ compiler ({compiler[0]}); install one, or name it in CXX")
     place.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
     with tempfile.TemporaryDirectory(dir=place.parent) as folder:
-        for tuning in (["-march=native"], []):  # some compilers do not know the first
-            command = [*_compiler(), *FLAGS, *tuning, str(FOLDER / SOURCES[0]), "-o", f"{folder}/draft"]
-            try:
-                done = subprocess.run(command, capture_output=True, text=True, timeout=min(seconds_left() / 2, 300))
-            except subprocess.TimeoutExpired:
-                raise NotCompiled("there was no time to build the library") from None
-            if not done.returncode:
-                return os.replace(f"{folder}/draft", place)
-    raise NotCompiled(f"the compiler failed ({done.stderr.strip()[:120]})")
+        command = [*compiler, *recipe.flags(width), "-shared", "-fPIC", str(recipe.MAIN), "-o", f"{folder}/draft"]
+        try:
+            done = subprocess.run(
+                command, capture_output=True, text=True, timeout=min(seconds_left() / 4, LONGEST_BUILD)
+            )
+        except subprocess.TimeoutExpired:
+            raise NoLibrary("there was no time to build the library; installing the package builds it") from None
+        if done.returncode:
+            raise NoLibrary(f"the compiler failed ({done.stderr.strip()[:120]})")
+        os.replace(f"{folder}/draft", place)
 
 
 @cache
 def _opened(place: Path) -> Any:
-    advance = ctypes.CDLL(str(place)).advance
-    advance.restype = ctypes.c_int64
-    return advance
+    opened = ctypes.CDLL(str(place))
+    opened.advance.restype = opened.widest.restype = opened.stamp.restype = ctypes.c_int64
+    return opened
 
 
 def packed(pointers: Sequence[Any], integers: Sequence[int], reals: Sequence[float]) -> bytes:

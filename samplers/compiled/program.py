@@ -1,126 +1,148 @@
-"""A potential's graph as the instructions that `potential.h` runs."""
+"""A potential's graph as the instructions that `cpp/potential.h` runs."""
 
 from collections.abc import Mapping
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
 from ..core.tensors import Array
-from ..graphs.atoms import PiecewiseLinear, SmoothElementwise, atoms_of
+from ..graphs.atoms import Atom, PiecewiseLinear, PNorm, SmoothElementwise, SumLargest, atoms_of
 from ..graphs.expressions import Expr, Input, Source
 from ..graphs.matrices import as_csr, is_dense
 from ..graphs.passes import forward
-from .library import NotCompiled, packed
+from .library import NotCompiled
 
-# In the order of the C++ enum. An atom goes by its name.
-CODES = [
-    *(
-        "constant",
-        "diagonal",
-        "dense",
-        "sparse",
-        "relu",
-        "comparison",
-        "mul",
-        "amax",
-        "logsumexp",
-        "norm",
-        "where",
-        "pow",
-    ),
-    *(
-        "relu(·)^p",
-        "exp",
-        "log",
-        "xlogx",
-        "softplus",
-        "sigmoid",
-        "tanh",
-        "silu",
-        "elu",
-        "huber",
-        "gelu",
-        "erf",
-        "sin",
-        "cos",
-    ),
-]
+# In the order of the enum in `cpp/atoms.h`. An atom goes by its name.
+CODES = (
+    "constant", "diagonal", "dense", "sparse", "mul", "where",
+    "amax", "logsumexp", "norm", "p-norm",
+    "relu", "comparison", "pow", "relu(·)^p", "exp", "log", "xlogx", "softplus", "sigmoid", "tanh", "erf", "atan",
+    "gelu", "gelu_tanh", "silu", "mish", "sin", "cos", "sinh", "cosh", "elu", "huber",
+)  # fmt: skip
 SPARSE_BELOW = 0.4  # share of non-zeros
 
 
-class Program:
-    """exp(−β · energy − base) where all the walls are below 0. Whatever does not move with `variable` is a constant."""
+@dataclass(frozen=True)
+class Instruction:
+    """The C++ struct of that name."""
 
-    def __init__(self, variable: Input, energy: Expr, base: Expr, inequalities: Expr, point: Expr) -> None:
-        self._variable, self._slots = variable, variable.size
-        self._places: dict[Source, int] = {variable: 0}
-        self._rows: list[list[int]] = []
-        self._data: list[Array] = [np.zeros(2)]
-        self._indices: list[Array] = [np.zeros(1)]
+    code: int
+    target: int
+    size: int
+    width: int = 1
+    source: int = 0
+    second: int = 0
+    third: int = 0
+    slopes: int = 0
+    indices: int = 0
+    data: int = 0
+
+
+class _Pool:
+    """Arrays laid end to end."""
+
+    def __init__(self) -> None:
+        self.parts: list[Array] = [np.zeros(2)]
+        self.size = 2
+
+    def added(self, *parts: Any) -> int:
+        """Where they start."""
+        start = self.size
+        self.parts += map(np.ravel, parts)
+        self.size += sum(map(np.size, parts))
+        return start
+
+
+class Program:
+    """exp(−β · energy − base) where all the walls are below 0. Whatever does not move with `variable` is a constant.
+
+    `work` counts the numbers that one evaluation reads.
+    """
+
+    def __init__(self, variable: Input, energy: Expr, base: Expr, walls: Expr, point: Expr) -> None:
+        self._variable, self._slots, self._slope_slots = variable, variable.size, 0
+        self._instructions: list[Instruction] = []
+        self._data, self._indices = _Pool(), _Pool()
         self._expressions: list[Expr] = []
+        self._constant_count = 0
         self._fixed = [atom for atom in atoms_of(energy) if variable not in atom.inputs]
-        outputs = self._written(energy, base, inequalities)
-        length, self._places = len(self._rows), {variable: 0}
-        (self._point,) = self._written(point)
-        self._arrays = (
-            np.array(self._rows, np.int64),
-            np.concatenate(self._indices).astype(np.int64),
-            np.concatenate(self._data),
+        outputs = self._written(energy, base, walls)
+        length, self.work = len(self._instructions), self._data.size + self._slots
+        (point_place,) = self._written(point)
+        self.is_flat = not energy.terms and not base.terms
+        self.arrays = (
+            np.array(list(map(astuple, self._instructions)), np.int64),
+            np.concatenate(self._indices.parts).astype(np.int64),
+            np.concatenate(self._data.parts),
         )
-        self._lengths, self._outputs = (
-            (length, len(self._rows) - length),
-            (*outputs, inequalities.size, self._point, point.size),
-        )
+        self.sizes = length, len(self._instructions) - length, self._slots + 1, self._slope_slots + 1
+        self.outputs = *outputs, walls.size, point_place, point.size
 
     def constants(self, given: Mapping[Any, Array]) -> Array:
         """A row for each of the opponent's points."""
         values, count = forward(self._fixed, given).values, max(map(len, given.values()), default=1)
-        return np.concatenate([np.broadcast_to(u.at(values), (count, u.size)) for u in self._expressions], 1).copy()
-
-    def target(
-        self, constants: Array, weights: Array, origin: Array, axes: Array, beta: float, barrier: float
-    ) -> bytes:
-        sizes = (*self._lengths, self._slots + 1, *constants.shape[::-1], *axes.shape[::-1], *self._outputs)
-        return packed([*self._arrays, constants, weights, origin, axes], sizes, [beta, barrier])
+        constants, start = np.empty((count, self._constant_count)), 0
+        for u in self._expressions:
+            constants[:, start : start + u.size], start = u.at(values), start + u.size
+        return constants
 
     def _written(self, *outputs: Expr) -> list[int]:
+        self._places: dict[Source, int] = {self._variable: 0}
         for atom in (atom for atom in atoms_of(*outputs) if self._variable in atom.inputs):
-            if atom.name not in CODES or getattr(atom, "count", 1) != 1:
-                raise NotCompiled(f"it uses {'topk' if atom.name == 'amax' else atom.name}, which has no compiled form")
-            first, *second = map(self._affine, atom.args)
-            numbers = (
-                (atom.left, atom.right)
-                if isinstance(atom, PiecewiseLinear)
-                else (atom.curve.exponent or 0, atom.guarded)
-                if isinstance(atom, SmoothElementwise)
-                else ()
-            )
+            if atom.name not in CODES:
+                raise NotCompiled(f"it uses {atom.name}, which has no compiled form")
+            arguments = dict(zip(("source", "second", "third"), map(self._argument, atom.args)))
             self._places[atom] = self._reserved(atom.size)
+            data = self._data.added(np.array(_parameters(atom), float))
             self._emit(
-                atom.name, self._places[atom], atom.size, first, atom.width, sum(second[:1]), np.array(numbers, float)
+                atom.name,
+                self._places[atom],
+                atom.size,
+                width=atom.width,
+                slopes=self._slope_slots,
+                data=data,
+                **arguments,
             )
+            self._slope_slots += atom.args[0].size
         return list(map(self._affine, outputs))
+
+    def _argument(self, u: Expr) -> int:
+        """One that is a source itself needs no copy."""
+        if len(u.terms) == 1 and not u.const.any():
+            ((source, M),) = u.terms.items()
+            if source in self._places and M.ndim == 1 and (M == 1).all():
+                return self._places[source]
+        return self._affine(u)
 
     def _affine(self, u: Expr) -> int:
         target = self._reserved(u.size)
-        self._rows.append([0, target, u.size, 0, 0, 0, sum(earlier.size for earlier in self._expressions)])
+        self._emit("constant", target, u.size, data=self._constant_count)
         self._expressions.append(u)
+        self._constant_count += u.size
         for source, M in u.terms.items():
             if self._variable not in source.inputs:
                 continue
-            place, start = self._places[source], sum(map(len, self._indices))
+            fields = {"width": source.size, "source": self._places[source]}
             if M.ndim == 1 or (is_dense(M) and np.count_nonzero(M) > SPARSE_BELOW * M.size):
-                self._emit("diagonal" if M.ndim == 1 else "dense", target, u.size, place, source.size, 0, M.ravel())
+                self._emit("diagonal" if M.ndim == 1 else "dense", target, u.size, data=self._data.added(M), **fields)
             else:
                 M = as_csr(M)
-                self._indices += [M.indptr, M.indices]
-                self._emit("sparse", target, u.size, place, source.size, start, M.data)
+                indices = self._indices.added(M.indptr, M.indices)
+                self._emit("sparse", target, u.size, indices=indices, data=self._data.added(M.data), **fields)
         return target
 
     def _reserved(self, size: int) -> int:
         self._slots += size
         return self._slots - size
 
-    def _emit(self, name: str, target: int, size: int, source: int, width: int, other: int, data: Array) -> None:
-        self._rows.append([CODES.index(name), target, size, source, width, other, sum(map(len, self._data))])
-        self._data.append(data)
+    def _emit(self, name: str, target: int, size: int, **fields: int) -> None:
+        self._instructions.append(Instruction(CODES.index(name), target, size, **fields))
+
+
+def _parameters(atom: Atom) -> tuple[float, float]:
+    if isinstance(atom, PiecewiseLinear):
+        return atom.left, atom.right
+    if isinstance(atom, SmoothElementwise):
+        return atom.curve.exponent or 0, atom.guarded
+    return atom.count if isinstance(atom, SumLargest) else atom.p if isinstance(atom, PNorm) else 0, 0

@@ -51,7 +51,9 @@ class Energy:
         """Equal for energies that have one graph."""
         return type(self)
 
-    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+    def graph(
+        self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
+    ) -> tuple[Expr, Input | None]:
         """The energy of `point`, which is each of the `examples` for those inputs; and the input for its opponent."""
         if not self.zero:
             raise Untraceable("an energy with no graph")
@@ -91,9 +93,13 @@ class FunctionEnergy(Energy):
         values, (gradient,) = self.function.value_and_grad([points], [0])
         return values, gradient
 
-    def graph(self, point: Expr, examples: Tensor, given: dict[Input, Array]) -> tuple[Expr, Input | None]:
+    def graph(
+        self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
+    ) -> tuple[Expr, Input | None]:
         with probing(self.function.role, examples.device):
-            return trace_function(self.function, [examples], [point], given, whole=True).result.reshape(1), None
+            return trace_function(
+                self.function, [examples], [point], given, whole=True, entries=entries
+            ).result.reshape(1), None
 
     def noise(self, values: Tensor) -> float:
         return self.function.error(values)

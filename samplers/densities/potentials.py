@@ -11,27 +11,14 @@ import torch
 from torch import Tensor
 
 from ..core.tensors import identity
-from ..geometry.convex_set import ConvexSet
-from ..geometry.frame import Frame
+from ..geometry.convex_set import ConvexSet, check_dense
+from ..geometry.faces import Faces
+from ..geometry.frame import Frame, LowRankFrame
 from .energy import Energy
 
 FORMS = ("bijection", "barrier", "indicator")
 # With Π slack² the density and its slope both vanish at the boundary, and the gradient has a finite variance.
 BARRIER_POWER = 2.0
-MOST_TABLED = 512  # faces; past this, the table of their cosines costs more to make and to read than it saves
-
-
-@dataclass(frozen=True)
-class Faces:
-    """A polytope's faces as A · position < b, with rows of length 1."""
-
-    A: Tensor
-    b: Tensor
-    table: Tensor | None
-
-    def cosines(self, rows: Tensor) -> Tensor:
-        """Between each of these faces and all the others."""
-        return self.A.index_select(0, rows) @ self.A.T if self.table is None else self.table.index_select(0, rows)
 
 
 @dataclass(frozen=True)
@@ -50,23 +37,23 @@ class Potential:
     energy: Energy
     space: ConvexSet
     form: str
-    frame: Frame
+    frame: Frame | LowRankFrame
     beta: float = 1.0
 
     def __call__(self, params: Mapping[str, Tensor]) -> Tensor:
         position = params["z"]
-        flat = position.reshape(-1, len(self.frame.axes)).to(self.frame.axes)
+        flat = position.reshape(-1, self.frame.dimension).to(self.frame.origin)
         values = _Known.apply(flat, self) if position.requires_grad else self.value(flat)
         return values.reshape(position.shape[:-1])
 
     @property
     def initial_params(self) -> dict[str, Tensor]:
         """A start inside the set."""
-        return {"z": self.frame.axes.new_zeros(len(self.frame.axes))}
+        return {"z": self.frame.origin.new_zeros(self.frame.dimension)}
 
     def to_points(self, positions: Tensor) -> Tensor:
         """Positions, … × dimension, as points of the set, … × shape."""
-        flat = positions.reshape(-1, positions.shape[-1]).to(self.frame.axes)
+        flat = positions.reshape(-1, positions.shape[-1]).to(self.frame.origin)
         return self.points(flat).reshape(positions.shape[:-1] + self.space.shape)
 
     def points(self, position: Tensor) -> Tensor:
@@ -84,7 +71,7 @@ class Potential:
         points, inside, base, pull_back = self._chart(position, gradient=True)
         values, slopes = (Energy() if self.beta == 0 else self.energy).value_and_grad(points)
         slopes = self.beta * slopes
-        gradient = (pull_back(slopes) if pull_back else slopes) @ self.frame.axes.T
+        gradient = self.frame.pulled(pull_back(slopes) if pull_back else slopes)
         values = torch.where(inside, base + self.beta * values, torch.inf)
         return values, torch.where(inside[:, None], gradient.nan_to_num(0, 0, 0), 0.0)
 
@@ -93,11 +80,8 @@ class Potential:
 
     @cached_property
     def faces(self) -> Faces:
-        A, b = self.space.faces()
-        rows = A @ self.frame.axes.T
-        norms = rows.norm(dim=-1).clamp_min(torch.finfo(rows.dtype).tiny ** 0.5)
-        rows = rows / norms[:, None]
-        return Faces(rows, (b - A @ self.frame.origin) / norms, rows @ rows.T if len(rows) <= MOST_TABLED else None)
+        """Those that a flight bounces off. One that ends beyond any other is rejected, which keeps the target."""
+        return Faces.in_frame(*self.space.faces(), self.frame).nearby()
 
     def _chart(self, position: Tensor, gradient: bool) -> tuple[Tensor, Tensor, Any, Any]:
         """Points where the energy may be evaluated, which of them are real, the base potential, and the chain rule."""
@@ -134,6 +118,7 @@ class _Known(torch.autograd.Function):
 
 
 def first_frame(space: ConvexSet, form: str) -> Frame:
+    check_dense(space)
     if form == "bijection":
         eye = identity(space.center, space.dimension)
         return Frame(eye.new_zeros(space.dimension), eye, eye)

@@ -191,10 +191,6 @@ class ConvexSet:
 
         return points.detach(), logs.detach(), pull_back
 
-    def factored_bijection(self) -> tuple[Tensor | None, Callable[[Tensor], tuple[Tensor, Tensor]]]:
-        """The bijection as a matrix, which a frame can absorb, and what follows that."""
-        return None, self.bijection
-
     def outer_polytope(self) -> LinearSystem:
         """Linear constraints that hold on the whole set."""
         if self.can("inequalities"):

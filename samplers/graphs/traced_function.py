@@ -17,6 +17,7 @@ from .rounding import PointValues
 from .tracing import Trace, trace
 
 ENTRIES = 2**25  # that tracing may write out, beyond the function's own tensors
+WHOLE_ENTRIES = 4 * ENTRIES  # where nothing but a graph will do
 # A trace that is wanted only for its curvature gives up on seeing that there can be none: at the first hopeless layer
 # of so many entries, or in a long chain of small ones, such as a rollout.
 WIDE_LAYER = 512
@@ -63,16 +64,17 @@ def trace_function(
     given: Mapping[Any, Array],
     whole: bool = False,
     values: Tensor | None = None,
+    entries: float = WHOLE_ENTRIES,
 ) -> Trace:
     """`points` stand for the arguments, and equal the rows of `examples` when the inputs are those `given`.
 
     The first row is traced, the last one catches leaks, and all the `values` test the graph. Unless `whole`, it gives
-    up where no curvature can follow.
+    up where no curvature can follow; if `whole`, only after writing out so many `entries`.
     """
     if function.single.arrays == "numpy":
         raise Untraceable("a trip through NumPy")
     watch = None if whole else _CurvatureWatch(given)
-    entries = 4 * ENTRIES if whole else ENTRIES / 8 if function.guard.heavy else ENTRIES
+    entries = entries if whole else ENTRIES / 8 if function.guard.heavy else ENTRIES
     with allowing(entries), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:

@@ -74,6 +74,10 @@ class Kernel:
         options = ("bijection",) if exact else ("barrier", "bijection")
         return next((form for form in options if space.can(form)), "indicator")
 
+    def reflects(self, potential: Potential) -> bool:
+        """Whether its flights bounce off this potential's faces."""
+        return False
+
     def tuning(self, dimension: int) -> Tuning:
         return Tuning(0.5 * max(dimension, 1) ** -0.25)
 

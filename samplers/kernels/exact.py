@@ -40,7 +40,7 @@ class Exact(Kernel):
             points = potential.space.draw_tilted(slopes, generator)
         position = frame.lower(points)
         proposal = State(position, potential.value(position))
-        expected = (slopes * ((position - state.position) @ frame.axes)).sum(-1)
+        expected = (slopes * frame.offsets(position - state.position)).sum(-1)
         state, chance = metropolis(state, proposal, state.value - proposal.value + expected, generator)
         return state, Info(chance)
 

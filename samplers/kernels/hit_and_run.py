@@ -53,7 +53,7 @@ class HitAndRun(Kernel):
             correction: Tensor | float = 0.0
             if potential.space.can("chord"):
                 low, high = potential.space.chord(
-                    potential.frame.lift(state.position), direction @ potential.frame.axes
+                    potential.frame.lift(state.position), potential.frame.offsets(direction)
                 )
                 near, far = low.clamp_min(-reach), high.clamp_max(reach)
                 shift = near.lerp(far, share)

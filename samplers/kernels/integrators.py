@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..densities.potentials import Faces, Potential
+from ..densities.potentials import Potential
+from ..geometry.faces import Faces
 from .base import State
 
 

@@ -31,6 +31,13 @@ class NUTS(Kernel):
     def __post_init__(self) -> None:
         check_count("max_depth", self.max_depth)
 
+    def reflects(self, potential: Potential) -> bool:
+        return _has_faces(potential)
+
+    def plan(self, dimension: int, tuning: Tuning, form: str) -> tuple[int, float]:
+        """The most doublings of a compiled step, which needs no budget, and the size of its leapfrog steps."""
+        return self.max_depth, tuning.step
+
     def tuning(self, dimension: int) -> Tuning:
         return Tuning(super().tuning(dimension).step, min(3, self.max_depth))
 
@@ -85,6 +92,10 @@ class _Tree:
     visited: Tensor  # leaves up to the first that ended the tree
 
 
+def _has_faces(potential: Potential) -> bool:
+    return potential.form == "indicator" and potential.space.can("faces")
+
+
 def _turned(total: Tensor, first: Tensor, last: Tensor) -> Tensor:
     between = total - (first + last) / 2
     return torch.minimum((between * first).sum(-1), (between * last).sum(-1)) <= 0
@@ -99,9 +110,7 @@ def _grow(
     valid, divergent = torch.ones_like(start, dtype=torch.bool), torch.zeros_like(start, dtype=torch.bool)
     opened: dict[int, tuple[Tensor, Tensor]] = {}  # for each height: its first momentum, and the total before it
     # A step that runs out of bounces ends the tree, so the step size settles where the budget is enough.
-    budget = (
-        LEAST_LEGS + momentum.shape[1] // 4 if potential.form == "indicator" and potential.space.can("faces") else 0
-    )
+    budget = LEAST_LEGS + momentum.shape[1] // 4 if _has_faces(potential) else 0
     for leaf in range(2**depth):
         end, momentum, legs = leapfrog(end, momentum, potential, step, budget)
         error = (end.value + kinetic(momentum) - start).nan_to_num(torch.inf, torch.inf, -torch.inf)

@@ -32,6 +32,9 @@ class ReflectiveHMC(HMC):
     def form(self, space: ConvexSet, exact: bool) -> str:
         return "indicator"
 
+    def reflects(self, potential: Potential) -> bool:
+        return True
+
     def tuning(self, dimension: int) -> Tuning:
         return Tuning(super().tuning(dimension).step, 4 + dimension // 2)
 

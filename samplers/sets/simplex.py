@@ -7,15 +7,12 @@ import numpy as np
 import torch
 from scipy.linalg import helmert
 from torch import Generator, Tensor
-from torch.nn.functional import pad
 
 from ..core.errors import check_size
 from ..core.tensors import identity, uniform
 from ..geometry.convex_set import ConvexSet, check_dense, chord_of_slacks
 from ..geometry.description import Description
 from ..geometry.linear import LinearSystem
-
-QUICKER_DENSE = 512  # coordinates, up to which a dense basis is the quicker
 
 
 class Simplex(ConvexSet):
@@ -41,28 +38,24 @@ class Simplex(ConvexSet):
         return -points.log().sum(-1), -1 / points
 
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        # Softmax treats the coordinates alike; torch's stick-breaking does not, and mixes worse for it.
-        if self.size <= QUICKER_DENSE:
-            logs = (free @ (self.basis * self.size)).log_softmax(-1)
-        else:  # the same product with Helmert's matrix, in O(n)
-            ranks = torch.ones_like(free[0]).cumsum(0)
-            scaled = free / (ranks * (ranks + 1)).sqrt()
-            logs = (pad(scaled.flip(-1).cumsum(-1).flip(-1), (0, 1)) - pad(ranks * scaled, (1, 0))).log_softmax(-1)
+        # Softmax treats the coordinates alike; torch's stick-breaking does not, and mixes worse for it. Up to a shift,
+        # which softmax ignores, these logits are Householder's reflection of (free, 0) onto the plane of zero sum.
+        logs = torch.cat([free, free.sum(-1, keepdim=True) * self._last_logit], -1).log_softmax(-1)
         return logs.exp(), logs.sum(-1)
 
+    @property
+    def _last_logit(self) -> float:
+        return 1 / (self.size**0.5 - 1) if self.dimension else 0.0
+
     def bijection_with_vjp(self, free: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
-        if self.size > QUICKER_DENSE:
-            return super().bijection_with_vjp(free)
         points, log_jacobian = self.bijection(free)
 
         def pull_back(slopes: Tensor) -> Tensor:
             weighted = slopes * points - 1
-            return torch.addcmul(weighted, points, weighted.sum(-1, keepdim=True), value=-1) @ self.basis.T * self.size
+            of_logits = torch.addcmul(weighted, points, weighted.sum(-1, keepdim=True), value=-1)
+            return of_logits[:, :-1] + self._last_logit * of_logits[:, -1:]
 
         return points, log_jacobian, pull_back
-
-    def factored_bijection(self) -> tuple[Tensor | None, Callable[[Tensor], tuple[Tensor, Tensor]]]:
-        return self.basis * self.size, lambda logits: ((logs := logits.log_softmax(-1)).exp(), logs.sum(-1))
 
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         return chord_of_slacks(points, -directions)

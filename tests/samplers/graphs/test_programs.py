@@ -89,7 +89,7 @@ class Graphed(Energy):
     def __call__(self, points):
         return torch.stack(list(map(self.program, points)))
 
-    def graph(self, point, examples, given):
+    def graph(self, point, examples, given, entries):
         with np.errstate(all="ignore"):
             return trace(lambda z: self.program(z[0]), [examples], [point], given).result.reshape(1), None
 

@@ -1,0 +1,176 @@
+"""Warm-up in many dimensions: a few chains, whose draws are pooled over windows of time, as in Stan.
+
+Particles enough to span the space would cost its dimension for each step. Through a bijection the frame is first
+diagonal, then gains a few directions, and becomes dense only if it needs many. Between walls it is dense throughout,
+and starts from John's ellipsoid.
+"""
+
+import math
+from collections.abc import Generator as Yielding, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..core.tensors import normal
+from ..densities.energy import Energy
+from ..densities.potentials import first_frame
+from ..geometry.frame import Frame, LowRankFrame
+from ..geometry.john import john_frames
+from ..geometry.low_rank import PROPOSED, fitted_directions, fitted_scales
+from .ensemble import Ensemble, Sampler, correlation
+from .settling import carried_downhill, check_proper, where_finite
+
+PROBE = 1e-2  # the length of the moves whose gradients give the first scales
+MOST_DESCENTS = 40
+SHORT_WINDOW = 64  # moves of all the chains together, here and below
+MOST_SHORT_WINDOWS = 60
+STEADY = 0.25  # the root mean square of the scales' logarithmic changes; no one may change by eight times that
+LONG_WINDOW = 400
+MOST_LONG_WINDOWS = 6
+STEADY_STRETCH = 1.5  # the most that a fit may widen the frame, beyond the noise of its sample
+MOST_DENSE = 1000  # dimensions in which a dense frame is worth learning, where a bijection offers a cheaper one
+DENSE_WINDOWS = (2, 3, 5, 8, 8, 12, 12)  # moves for each dimension
+LEAST_STEPS = 8  # in a window
+BURN_IN = 0.2  # of a window
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """A window's positions and gradients, and the share of their number that they are worth to a covariance."""
+
+    positions: Tensor
+    gradients: Tensor
+    efficiency: float
+
+
+Stage = Yielding[Ensemble, None, Ensemble]
+
+
+def in_windows(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Iterator[Ensemble]:
+    """Chains at β = 1, for a kernel that has gradients. It yields after each step."""
+    if sampler.form == "indicator":
+        ensemble = yield from _within_walls(sampler, energy, count, generator)
+    else:
+        ensemble = yield from _diagonal(sampler, energy, count, generator)
+        ensemble = yield from _low_rank(sampler, ensemble, energy, generator)
+    if isinstance(ensemble.frame, Frame):
+        ensemble = yield from _dense(sampler, ensemble, energy, generator)
+    yield ensemble
+
+
+def _within_walls(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Stage:
+    space, frame = sampler.space, first_frame(sampler.space, sampler.form)
+    for each in john_frames(*space.faces(), frame) if space.creased else ():
+        frame = each
+    ensemble = where_finite(sampler, energy, count, generator, frame)
+    yield ensemble
+    return ensemble
+
+
+def _diagonal(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Stage:
+    ones = sampler.space.center.new_ones(sampler.space.dimension)
+    ensemble = where_finite(sampler, energy, count, generator, LowRankFrame.diagonal(0 * ones, ones))
+    yield ensemble
+    for _ in range(MOST_DESCENTS):  # no step is stable until the scales are about right, and the chains near the bulk
+        probed = _probed(sampler, ensemble, energy, generator)
+        ensemble = carried_downhill(sampler, probed, energy)
+        if ensemble is probed:
+            break
+    for _ in range(MOST_SHORT_WINDOWS):
+        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, SHORT_WINDOW, rate=2.0)
+        before = _low_rank_frame(ensemble)
+        frame = fitted_scales(before, pool.positions, pool.gradients)
+        changes = (frame.scales / before.scales).log()
+        ensemble = carried_downhill(sampler, _reframed(ensemble, frame), energy)
+        if changes.square().mean() < STEADY**2 and changes.abs().max() < 8 * STEADY and ensemble.acceptance > 0:
+            break
+        first = sampler.kernel.tuning(len(ones))  # a step shrinks far sooner than it grows
+        ensemble = replace(ensemble, tuning=max(first, ensemble.tuning, key=lambda tuning: tuning.step))
+    return ensemble
+
+
+def _probed(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Ensemble:
+    """With scales from the changes that short moves make in the gradient."""
+    potential, starts = sampler.potential(ensemble, energy), ensemble.position.repeat(4, 1)
+    moves = PROBE * normal(starts, generator, *starts.shape)
+    changes = potential.value_and_grad(starts + moves)[1] - potential.value_and_grad(starts)[1]
+    return _reframed(ensemble, fitted_scales(_low_rank_frame(ensemble), moves, changes))
+
+
+def _low_rank(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Stage:
+    for _ in range(MOST_LONG_WINDOWS):
+        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, LONG_WINDOW)
+        before = _low_rank_frame(ensemble)
+        frame, sample, gradients = before, pool.positions, pool.gradients
+        if not len(frame.stretches):
+            frame = fitted_scales(frame, sample, gradients)
+            sample, gradients = frame.lower(before.lift(sample)), gradients * frame.scales / before.scales
+        frame = fitted_directions(frame, sample, gradients)
+        ensemble = _reframed(ensemble, frame)
+        if len(frame.stretches) > PROPOSED and frame.dimension <= MOST_DENSE:
+            return replace(ensemble, frame=frame.dense())
+        widening = before.lower(before.origin + frame.offsets(frame.directions)).norm(dim=-1)
+        if len(frame.stretches) <= len(before.stretches) and (widening < STEADY_STRETCH).all():
+            break
+    return ensemble
+
+
+def _dense(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Stage:
+    dimension = ensemble.frame.dimension
+    for moves in DENSE_WINDOWS:
+        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, moves * dimension)
+        # Walls add a term that the gradient does not show.
+        gradients = pool.gradients if sampler.form == "bijection" and not sampler.space.creased else None
+        before = ensemble.frame.dense()
+        ensemble = sampler.refit(ensemble, pool.positions, gradients, pool.efficiency)
+        stretches = torch.linalg.svdvals(ensemble.frame.dense().axes @ before.inverse)
+        noise = 1 + math.sqrt(dimension / (dimension + pool.efficiency * len(pool.positions)))
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                moves,
+                pool.efficiency,
+                float(stretches[0]),
+                float(stretches.median()),
+                float(stretches[-1]),
+                noise,
+                ensemble.tuning,
+                ensemble.acceptance,
+                len(sampler.potential(ensemble, energy).faces.b) if gradients is None else 0,
+                __import__("time").process_time(),
+            )
+        if stretches[0] < STEADY_STRETCH * noise and stretches.median() > 1 / STEADY_STRETCH:
+            break
+    return ensemble
+
+
+def _window(
+    sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator, moves: int, rate: float = 0.5
+) -> Yielding[Ensemble, None, tuple[Ensemble, _Pool]]:
+    """Steps in one frame, with the step size adapting at `rate`."""
+    potential, states = sampler.potential(ensemble, energy), []
+    state = sampler.init(ensemble.position, potential, ensemble.tuning, generator)
+    for _ in range(max(math.ceil(moves / len(ensemble.position) / (1 - BURN_IN)), LEAST_STEPS)):
+        state, info = sampler.step(state, potential, ensemble.tuning, generator)
+        tuning, acceptance = sampler.kernel.adapt(ensemble.tuning, info, rate), float(info.acceptance.mean())
+        ensemble = replace(ensemble, position=state.position, tuning=tuning, acceptance=acceptance)
+        states.append(state)
+        yield ensemble
+    check_proper(sampler, ensemble)
+    kept = states[int(BURN_IN * len(states)) :]
+    positions = torch.cat([state.position for state in kept])
+    gradients = torch.cat([state.gradient for state in kept if state.gradient is not None])
+    count = len(ensemble.position)
+    memory = float(correlation(positions[:-count], positions[count:]).square().mean())
+    return ensemble, _Pool(positions, gradients, (1 - memory) / (1 + memory))
+
+
+def _low_rank_frame(ensemble: Ensemble) -> LowRankFrame:
+    assert isinstance(ensemble.frame, LowRankFrame)
+    return ensemble.frame
+
+
+def _reframed(ensemble: Ensemble, frame: LowRankFrame) -> Ensemble:
+    return replace(ensemble, frame=frame, position=frame.lower(ensemble.frame.lift(ensemble.position)))

@@ -1,0 +1,54 @@
+// Products of a row-major matrix with a vector of lanes.
+#pragma once
+#include "lanes.h"
+
+constexpr int ROWS = 8;  // at once, which keeps the processor's adders busy
+
+template <int R> static inline void add_rows(const double* M, int64_t stride, int64_t columns, const V* x, V* out) {
+    V sums[R];
+    for (int r = 0; r < R; r++) sums[r] = out[r];
+    for (int64_t j = 0; j < columns; j++)
+        for (int r = 0; r < R; r++) sums[r] += M[r * stride + j] * x[j];
+    for (int r = 0; r < R; r++) out[r] = sums[r];
+}
+
+template <int R> static inline void add_columns(const double* M, int64_t stride, int64_t columns, const V* w, V* out) {
+    V weights[R];
+    for (int r = 0; r < R; r++) weights[r] = w[r];
+    for (int64_t j = 0; j < columns; j++) {
+        V sum = out[j];
+        for (int r = 0; r < R; r++) sum += M[r * stride + j] * weights[r];
+        out[j] = sum;
+    }
+}
+
+// out += M x. A `lower` triangular matrix takes half the work.
+static void add_product(const double* M, int64_t rows, int64_t columns, const V* x, V* out, bool lower = false) {
+    int64_t i = 0;
+    for (; i + ROWS <= rows; i += ROWS) add_rows<ROWS>(M + i * columns, columns, lower ? i + ROWS : columns, x, out + i);
+    for (; i + 2 <= rows; i += 2) add_rows<2>(M + i * columns, columns, columns, x, out + i);
+    if (i < rows) add_rows<1>(M + i * columns, columns, columns, x, out + i);
+}
+
+// out += M′ w.
+static void add_transposed(const double* M, int64_t rows, int64_t columns, const V* w, V* out, bool lower = false) {
+    int64_t i = 0;
+    for (; i + ROWS <= rows; i += ROWS) add_columns<ROWS>(M + i * columns, columns, lower ? i + ROWS : columns, w + i, out);
+    for (; i < rows; i++) add_columns<1>(M + i * columns, columns, columns, w + i, out);
+}
+
+static inline V dot(const Vector& a, const Vector& b) {
+    V total = V{};
+    for (size_t i = 0; i < a.size(); i++) total += a[i] * b[i];
+    return total;
+}
+
+static inline void add_scaled(Vector& out, V factor, const Vector& x) {
+    for (size_t i = 0; i < out.size(); i++) out[i] += factor * x[i];
+}
+
+static inline void copy_where(Mask taken, const Vector& from, Vector& to) {
+    for (size_t i = 0; i < to.size(); i++) to[i] = pick(taken, from[i], to[i]);
+}
+
+static inline void clear(Vector& x) { std::memset(x.data(), 0, x.size() * sizeof(V)); }
