@@ -15,6 +15,7 @@ NAMES = (
     "networks",
     "sampling",
     "compiled",
+    "posteriors",
     "fluxes",
     "applications",
     "distributed",

@@ -4,7 +4,6 @@ ESS is this project's estimate for every sampler, and the least over each coordi
 """
 
 import os
-import tempfile
 import time
 
 import numpy as np
@@ -34,14 +33,14 @@ def least_ess(points):
     return min(float(diagnose(part)[0].min()) for part in (points, (points - points.mean((0, 1))).square()))
 
 
-def ours(energy, space, draws=1000, **options):
+def ours(energy, space, draws=1000, seed=0, **options):
     """ESS a second, and the seconds before the first draw."""
-    result = samplers.sample(energy, space, draws=draws, chains=CHAINS, seed=0, **options)
+    result = samplers.sample(energy, space, draws=draws, chains=CHAINS, seed=seed, **options)
     return least_ess(result.points) / result.seconds, result.warmup_seconds
 
 
 def blackjax_runs(name, d, draws=500):
-    """Under the same softmax map, in float64: each kernel's ESS a second, and its seconds of compiling and warm-up."""
+    """Under a softmax map, as ours, in float64: each kernel's ESS a second, and its seconds of compiling and warm-up."""
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     import blackjax
     import jax
@@ -81,25 +80,22 @@ def blackjax_runs(name, d, draws=500):
     yield "ChEES", *measured(blackjax.dynamic_hmc(density, **tuned), states, began)
 
 
-def cold(name, d, mode):
-    """In a process of its own, with nothing in the cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["XDG_CACHE_HOME"] = cache
-        target = energy_of(name, d), samplers.Simplex(d + 1)
-        pilot = samplers.sample(*target, draws=100, seed=0)
-        draws = int(100 * WANTED / least_ess(pilot.points))
-        result = samplers.sample(*target, draws=draws, seed=0, compile=mode)
-        return result.warmup_seconds + result.seconds * max(WANTED / least_ess(result.points), 1)
+def cold(name, d):
+    """Seconds to so many effective draws, in a process of its own."""
+    target = energy_of(name, d), samplers.Simplex(d + 1)
+    seconds, result = timed(samplers.sample, *target, draws=600, seed=0)
+    return seconds * max(WANTED / least_ess(result.points), 1)
 
 
 def against_blackjax():
     for name, d in TARGETS:
-        eager, compiled = (ours(energy_of(name, d), samplers.Simplex(d + 1), compile=mode)[0] for mode in (False, True))
+        target = energy_of(name, d), samplers.Simplex(d + 1)
+        eager = ours(*target, draws=300, compile=False)[0]
+        compiled = median(lambda seed, target=target: ours(*target, seed=seed)[0])
         runs = list(blackjax_runs(name, d))
         kernel, rate, _ = max(runs, key=lambda run: run[1])
-        starts = [in_a_new_process(cold, name, d, mode)[1] for mode in (False, "auto")]
-        theirs = min(ready + WANTED / rate for _, rate, ready in runs)
-        yield [f"{name}, {d}", eager, compiled, f"{figure(rate)} ({kernel})", figure(compiled / rate), *starts, theirs]
+        starts = in_a_new_process(cold, name, d)[1], min(ready + WANTED / rate for _, rate, ready in runs)
+        yield [f"{name}, {d}", eager, compiled, f"{figure(rate)} ({kernel})", figure(compiled / rate), *starts]
 
 
 def against_hopsy():
@@ -141,7 +137,7 @@ def engine():
 def main():
     rates, starts = (
         ["Eager, ESS/s", "Compiled", "BlackJAX's best", "Ratio"],
-        ["Cold, eager, s", "Cold, auto", "Cold, BlackJAX"],
+        ["Cold, s", "Cold, BlackJAX"],
     )
     publish("compiled", ["Target", *rates, *starts], against_blackjax())
     publish("polytopes", ["Polytope", "Eager, ESS/s", "Compiled", "hopsy", "Ratio"], against_hopsy())

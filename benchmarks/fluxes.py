@@ -1,15 +1,19 @@
-"""A genome-scale flux polytope, E. coli's iJO1366 as the cobra package ships it."""
+"""A genome-scale flux polytope, E. coli's iJO1366 as the cobra package ships it, against hopsy."""
 
+import multiprocessing
 import time
 
 import numpy as np
+import torch
 
 import samplers
 from samplers.reports.diagnostics import diagnose
 
-from .report import publish
+from .compiled import least_ess
+from .report import publish, timed
 
-LIMIT = 240  # seconds, set-up included
+CHAINS, DRAWS = 4, 2000
+LIMIT = 120  # seconds that hopsy gets for its rounding, and again for its draws
 
 
 def constraints():
@@ -20,22 +24,46 @@ def constraints():
 
 
 def row(name, points, set_up, seconds):
-    moving = points.std((0, 1)) > 1e-9
-    ess, r_hat = diagnose(points[..., moving])
-    return [name, set_up, seconds, float(ess.min()), f"{r_hat.max():.2f}"]
+    moving = points[..., points.std((0, 1)) > 1e-9]
+    return [name, set_up, seconds, least_ess(moving), f"{diagnose(moving)[1].max():.3f}"]
 
 
-def ours(S, bounds):
+def hopsys(A, b, basis, results):
+    """It is handed the affine hull and an interior point, and rounds the body itself."""
+    import hopsy
+
+    set_up, problem = timed(lambda: hopsy.round(hopsy.Problem(A, b, starting_point=np.zeros(len(basis)))))
+    results.put(set_up)
+    chains = [hopsy.MarkovChain(problem, hopsy.UniformCoordinateHitAndRunProposal) for _ in range(CHAINS)]
+    generators, parts = [hopsy.RandomNumberGenerator(0, at) for at in range(CHAINS)], []
+    started = time.perf_counter()
+    while time.perf_counter() < started + LIMIT:
+        parts.append(hopsy.sample(chains, generators, n_samples=20, thinning=20 * len(basis))[1])
+    points = torch.from_numpy(np.concatenate(parts[len(parts) // 10 :], 1) @ basis)
+    results.put(row("hopsy", points, set_up, set_up + time.perf_counter() - started))
+
+
+def rows(S, bounds):
     started = time.perf_counter()
     space = samplers.Polytope(None, None, S, np.zeros(len(S)), bounds)
-    left = LIMIT - (time.perf_counter() - started)
-    result = samplers.sample(None, space, chains=16, draws=2000, seed=0, compile=True, max_seconds=left)
+    result = samplers.sample(None, space, chains=CHAINS, draws=DRAWS, seed=0)
     seconds = time.perf_counter() - started
-    if result.points.shape[1] < 8:
-        return [result.kernel, f"over {LIMIT}", "", "", ""]
-    return row(result.kernel, result.points, seconds - result.seconds, seconds)
+    yield row("ours", result.points, seconds - result.seconds, seconds)
+
+    (A, b), context = space.faces(), multiprocessing.get_context("spawn")
+    results, body = context.SimpleQueue(), (A @ space.basis.T, b - A @ space.center, space.basis)
+    peer = context.Process(target=hopsys, args=(*(part.numpy() for part in body), results))
+    peer.start()
+    peer.join(LIMIT)
+    if results.empty():
+        yield ["hopsy", f"over {LIMIT}" if peer.is_alive() else "failed", "", "", ""]
+    else:
+        results.get()
+        yield results.get()
+    peer.kill()
 
 
 def main():
-    header = ["Kernel", "Set-up, s", "In all, s", "Lowest ESS", "Highest R-hat"]
-    publish("fluxes", header, [ours(*constraints())])
+    publish(
+        "fluxes", ["Sampler", "All but the draws, s", "In all, s", "Lowest ESS", "Highest R-hat"], rows(*constraints())
+    )

@@ -21,7 +21,7 @@ CHAINS = (64, 512)
 
 def ours(energy, space):
     """ESS a second and seconds of warm-up, for each number of chains."""
-    results = [samplers.sample(energy, space, chains=chains, draws=500, seed=0) for chains in CHAINS]
+    results = [samplers.sample(energy, space, chains=chains, draws=500, compile=False, seed=0) for chains in CHAINS]
     return results[0].kernel, [(float(result.ess.min()) / result.seconds, result.warmup_seconds) for result in results]
 
 

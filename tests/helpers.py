@@ -1,4 +1,5 @@
 import io
+import shutil
 import warnings
 from pathlib import Path
 
@@ -25,6 +26,8 @@ G_X, G_Y = [3 / 7, 4 / 7], [2 / 7, 5 / 7]
 LINE, PAIR = rfp.Box([-1], [1]), rfp.Simplex(2)
 # Of the few thousand moments that the tests compare, a right sampler puts one past this about once in a hundred runs.
 SIGMAS = 4.7
+
+needs_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
 
 
 def tensor(values):

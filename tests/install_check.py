@@ -8,8 +8,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 CHECKS = """
-import pathlib, sys, samplers
+import os, pathlib, shutil, sys, samplers
 assert solution.status == "converged" and abs(solution.value - 5 / 3) < 1e-6
+if shutil.which("c++"):
+    os.environ.update(CXX="none", XDG_CACHE_HOME="no-cache")  # so that only the package's own kernels can serve
+    assert samplers.sample(None, samplers.Box([0], [1]), kernel="hmc").compiled
 for package in (rfp, samplers):
     folder = pathlib.Path(package.__file__).parent
     assert folder.is_relative_to(sys.prefix) and (folder / "py.typed").exists(), folder

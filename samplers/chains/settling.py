@@ -14,7 +14,6 @@ from torch import Generator, Tensor
 
 from ..core.errors import UnboundedSetError
 from ..densities.energy import Energy
-from ..densities.potentials import Potential
 from ..geometry.frame import Frame, LowRankFrame
 from .ensemble import Ensemble, Sampler
 
@@ -25,7 +24,7 @@ STEADY_ROUNDS = 2
 OFF_CENTRE = 3.0  # times the gradients' spread, from which their mean moves the cloud
 FARTHEST = 0.8  # as a power of 1 / roundoff: about 3e12 in float64, where a unit's detail is nearly lost
 STRAGGLING = 6.0  # times 1 + √dimension, which bounds the spread of a log-concave potential
-MOST_OF_THE_GAIN = 0.9
+PLATEAU = 2.0  # the cloud's whitened spread, from which the gradients at an edge hide a flat stretch beyond it
 SCOUTS = 4  # particles that try each length of that move
 
 
@@ -33,10 +32,10 @@ def settled(sampler: Sampler, energy: Energy, count: int, generator: Generator) 
     """It yields each round. Raises `UnboundedSetError` if the density is improper."""
     ensemble, steady = where_finite(sampler, energy, count, generator), 0
     allowed = math.log(STEADY * (1 + math.sqrt(sampler.space.dimension / count)))
+    sloped = sampler.form == "bijection" and energy.differentiable and not sampler.space.creased
     for _ in range(MOST_ROUNDS):
         before = ensemble
         ensemble = sampler.advance(_without_stragglers(sampler, ensemble, energy), energy, generator, STEPS, rate=2.0)
-        sloped = sampler.form == "bijection" and energy.differentiable and not sampler.space.creased
         gradients = sampler.potential(ensemble, energy).value_and_grad(ensemble.position)[1] if sloped else None
         check_proper(sampler, ensemble)
         ensemble = sampler.refit(ensemble, gradients=gradients)
@@ -45,6 +44,8 @@ def settled(sampler: Sampler, energy: Energy, count: int, generator: Generator) 
         stretches = torch.linalg.svdvals(ensemble.frame.dense().axes @ before.frame.dense().inverse).log().abs()
         drift = ensemble.frame.lower(before.frame.lift(before.position)).mean(0) - ensemble.position.mean(0)
         steady = steady + 1 if stretches.max() < allowed and drift.square().mean() < allowed**2 else 0
+        if steady and sloped and ensemble.position.std(0).max() > PLATEAU:
+            sloped, steady = False, 0
         if steady == STEADY_ROUNDS:
             return
 
@@ -77,18 +78,9 @@ def carried_downhill(sampler: Sampler, ensemble: Ensemble, energy: Energy) -> En
     if not mean.norm() > OFF_CENTRE * gradients.std(0).norm():
         return ensemble
     moves = -torch.logspace(-6, 1, 15, dtype=mean.dtype, device=mean.device)[:, None] * mean
-    # A bijection flattens out, so a coordinate that overshoots is lost. No move is longer than most of the gain needs.
-    move = ensemble.frame.offsets(moves[_scouted(potential, position, moves).argmin()][None])
-    limits = move.abs().max() * torch.logspace(-4, 0, 9, dtype=mean.dtype, device=mean.device)[:, None]
-    moves = ensemble.frame.lower(ensemble.frame.origin + move.clamp(-limits, limits))
-    gains = values[:SCOUTS].sum() - _scouted(potential, position, moves)
-    moved: Tensor = position + moves[(gains >= MOST_OF_THE_GAIN * gains.max()).int().argmax()]
+    scouted = potential.value((position[:SCOUTS] + moves[:, None]).flatten(0, 1)).reshape(len(moves), -1)
+    moved: Tensor = position + moves[scouted.sum(-1).argmin()]
     return replace(ensemble, position=torch.where((potential.value(moved) < values)[:, None], moved, position))
-
-
-def _scouted(potential: Potential, position: Tensor, moves: Tensor) -> Tensor:
-    values = potential.value((position[:SCOUTS] + moves[:, None]).flatten(0, 1))
-    return values.reshape(len(moves), -1).sum(-1).nan_to_num(torch.inf, torch.inf)
 
 
 def check_proper(sampler: Sampler, ensemble: Ensemble) -> None:

@@ -45,8 +45,9 @@ OBLIQUE = 4.0  # it also tries that in a valley so many times longer than it is 
 NORMAL_QUARTILES = 1.349  # the interquartile range of a standard normal
 LENGTHS = (1.5, 2.2, 3.3, 5.0, 7.5)  # of a trajectory, tried in turn while they pay
 LENGTH_MOVES = 400  # of all chains together, on which each length is judged
-STEP_OVERHEAD = 1.0  # in leapfrog steps
-WORTH_LENGTHENING = 1.2  # a smaller gain is within the noise of a trial
+COMPILED_NUMBERS = 200_000  # in such a trial, where its steps are cheap
+STEP_OVERHEAD = 3.0  # of a draw, in leapfrog steps: its momentum, its point and its diagnostics
+WORTH_LENGTHENING = 1.1  # a smaller gain is within the noise of a trial
 
 Stage = Iterator[tuple[Sampler, Ensemble]]
 
@@ -127,8 +128,12 @@ def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) 
         yield sampler, ensemble
     if isinstance(sampler.kernel, FittedHMC):
         sampler = _with_fitted_length(sampler, ensemble, energy, generator)
+    steps = max(
+        TRIAL_STEPS,
+        _moves(sampler, TRIAL_CHAINS * TRIAL_STEPS) // len(ensemble.position) if sampler.kernel.batched else 0,
+    )
     for _ in range(SHORTENINGS):
-        positions, divergent = _trial(sampler, ensemble, energy, generator, laps * TRIAL_STEPS)
+        positions, divergent = _trial(sampler, ensemble, energy, generator, steps)
         step_size = ensemble.tuning.step * (SHORTENING if divergent > DIVERGENT_SHARE else 1)
         ensemble = replace(ensemble, position=positions[-1], tuning=replace(ensemble.tuning, step=step_size))
         yield sampler, ensemble
@@ -161,18 +166,27 @@ def _suits_few_chains(sampler: Sampler, energy: Energy) -> bool:
     return sampler.form == "bijection" or (is_walled and (energy.zero or space.dimension > MOST_ANNEALED))
 
 
+def _moves(sampler: Sampler, least: int) -> int:
+    """Of all the chains together in a trial: up to ten times as many, where they are cheap."""
+    is_compiled = sampler.compiler and sampler.compiler.used
+    return min(max(COMPILED_NUMBERS // sampler.space.dimension, least), 10 * least) if is_compiled else least
+
+
 def _with_fitted_length(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Sampler:
     """ChEES's aim (Hoffman, Radul and Sountsov, 2021): the most change in the chains' squares, for the work."""
-    best, most = sampler, 0.0
+    best, most, (chains, dimension) = sampler, 0.0, ensemble.position.shape
+    moves = _moves(sampler, LENGTH_MOVES)
+    luck = math.sqrt(2 * math.log(dimension) / moves)  # by which the largest of so many correlations is too large
     for length in LENGTHS:
         kernel = FittedHMC(length)
         trial = replace(sampler, kernel=kernel)
-        positions = _trial(trial, ensemble, energy, generator, math.ceil(LENGTH_MOVES / len(ensemble.position)))[0]
+        positions = _trial(trial, ensemble, energy, generator, math.ceil(moves / chains))[0]
         centred = positions - positions.mean((0, 1))
         # Sizes stand in for the squares, whose heavy tails would make the slowest of many coordinates mere noise.
         kept = max(
             float(correlation(f[:-1].flatten(0, 1), f[1:].flatten(0, 1)).max()) for f in (centred, centred.abs())
         )
+        kept -= luck * (1 - kept**2)
         rate = (1 - kept) / (1 + kept) / (kernel.plan(0, ensemble.tuning, sampler.form)[0] + STEP_OVERHEAD)
         if rate > WORTH_LENGTHENING * most:
             best, most = trial, rate

@@ -12,17 +12,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
-from ..core.tensors import normal
 from ..densities.energy import Energy
 from ..densities.potentials import first_frame
 from ..geometry.frame import Frame, LowRankFrame
 from ..geometry.john import john_frames
 from ..geometry.low_rank import PROPOSED, fitted_directions, fitted_scales
+from .descent import descended
 from .ensemble import Ensemble, Sampler, correlation
 from .settling import carried_downhill, check_proper, where_finite
 
-PROBE = 1e-2  # the length of the moves whose gradients give the first scales
-MOST_DESCENTS = 40
 SHORT_WINDOW = 64  # moves of all the chains together, here and below
 MOST_SHORT_WINDOWS = 60
 STEADY = 0.25  # the root mean square of the scales' logarithmic changes; no one may change by eight times that
@@ -72,30 +70,21 @@ def _diagonal(sampler: Sampler, energy: Energy, count: int, generator: Generator
     ones = sampler.space.center.new_ones(sampler.space.dimension)
     ensemble = where_finite(sampler, energy, count, generator, LowRankFrame.diagonal(0 * ones, ones))
     yield ensemble
-    for _ in range(MOST_DESCENTS):  # no step is stable until the scales are about right, and the chains near the bulk
-        probed = _probed(sampler, ensemble, energy, generator)
-        ensemble = carried_downhill(sampler, probed, energy)
-        if ensemble is probed:
-            break
+    position, scales = descended(sampler.potential(ensemble, energy), ensemble.position, generator)
+    ensemble = _reframed(replace(ensemble, position=position), LowRankFrame.diagonal(position.mean(0), scales))
     for _ in range(MOST_SHORT_WINDOWS):
         ensemble, pool = yield from _window(sampler, ensemble, energy, generator, SHORT_WINDOW, rate=2.0)
         before = _low_rank_frame(ensemble)
         frame = fitted_scales(before, pool.positions, pool.gradients)
         changes = (frame.scales / before.scales).log()
-        ensemble = carried_downhill(sampler, _reframed(ensemble, frame), energy)
+        ensemble = _reframed(ensemble, frame)
+        if sampler.space.unbounded_coordinates is not None:
+            ensemble = carried_downhill(sampler, ensemble, energy)
         if changes.square().mean() < STEADY**2 and changes.abs().max() < 8 * STEADY and ensemble.acceptance > 0:
             break
         first = sampler.kernel.tuning(len(ones))  # a step shrinks far sooner than it grows
         ensemble = replace(ensemble, tuning=max(first, ensemble.tuning, key=lambda tuning: tuning.step))
     return ensemble
-
-
-def _probed(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Ensemble:
-    """With scales from the changes that short moves make in the gradient."""
-    potential, starts = sampler.potential(ensemble, energy), ensemble.position.repeat(4, 1)
-    moves = PROBE * normal(starts, generator, *starts.shape)
-    changes = potential.value_and_grad(starts + moves)[1] - potential.value_and_grad(starts)[1]
-    return _reframed(ensemble, fitted_scales(_low_rank_frame(ensemble), moves, changes))
 
 
 def _low_rank(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Stage:
@@ -126,22 +115,7 @@ def _dense(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Gene
         ensemble = sampler.refit(ensemble, pool.positions, gradients, pool.efficiency)
         stretches = torch.linalg.svdvals(ensemble.frame.dense().axes @ before.inverse)
         noise = 1 + math.sqrt(dimension / (dimension + pool.efficiency * len(pool.positions)))
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                moves,
-                pool.efficiency,
-                float(stretches[0]),
-                float(stretches.median()),
-                float(stretches[-1]),
-                noise,
-                ensemble.tuning,
-                ensemble.acceptance,
-                len(sampler.potential(ensemble, energy).faces.b) if gradients is None else 0,
-                __import__("time").process_time(),
-            )
-        if stretches[0] < STEADY_STRETCH * noise and stretches.median() > 1 / STEADY_STRETCH:
+        if stretches[0] < STEADY_STRETCH * noise and stretches[-1] * STEADY_STRETCH * noise > 1:
             break
     return ensemble
 

@@ -1,15 +1,17 @@
 """A potential's graph as the instructions that `cpp/potential.h` runs."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..core.tensors import Array
 from ..graphs.atoms import Atom, PiecewiseLinear, PNorm, SmoothElementwise, SumLargest, atoms_of
 from ..graphs.expressions import Expr, Input, Source
-from ..graphs.matrices import as_csr, is_dense
+from ..graphs.matrices import Matrix, is_dense
 from ..graphs.passes import forward
 from .library import NotCompiled
 
@@ -21,6 +23,8 @@ CODES = (
     "gelu", "gelu_tanh", "silu", "mish", "sin", "cos", "sinh", "cosh", "elu", "huber",
 )  # fmt: skip
 SPARSE_BELOW = 0.4  # share of non-zeros
+SHORTEST_RUN = 6
+MOST_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -121,16 +125,30 @@ class Program:
         self._expressions.append(u)
         self._constant_count += u.size
         for source, M in u.terms.items():
-            if self._variable not in source.inputs:
-                continue
-            fields = {"width": source.size, "source": self._places[source]}
-            if M.ndim == 1 or (is_dense(M) and np.count_nonzero(M) > SPARSE_BELOW * M.size):
-                self._emit("diagonal" if M.ndim == 1 else "dense", target, u.size, data=self._data.added(M), **fields)
-            else:
-                M = as_csr(M)
-                indices = self._indices.added(M.indptr, M.indices)
-                self._emit("sparse", target, u.size, indices=indices, data=self._data.added(M.data), **fields)
+            if self._variable in source.inputs:
+                self._add_product(M, self._places[source], target)
         return target
+
+    def _add_product(self, M: Matrix, source: int, target: int) -> None:
+        if M.ndim == 1:
+            return self._emit("diagonal", target, len(M), source=source, data=self._data.added(M))
+        if is_dense(M) and np.count_nonzero(M) > SPARSE_BELOW * M.size:
+            return self._emit("dense", target, len(M), width=M.shape[1], source=source, data=self._data.added(M))
+        # Slices, joins and differences give long diagonal runs, which need no indices.
+        entries = sparse.coo_array(M)
+        rest = np.ones(entries.nnz, bool)
+        for run in _diagonal_runs(entries.row, entries.col):
+            self._add_product(entries.data[run], source + entries.col[run[0]], target + entries.row[run[0]])
+            rest[run] = False
+        if not rest.any():
+            return
+        rows, columns = entries.row[rest], entries.col[rest]
+        block = sparse.csr_array((entries.data[rest], (rows - rows.min(), columns - columns.min())))
+        source, target = source + columns.min(), target + rows.min()
+        if block.nnz > SPARSE_BELOW * math.prod(block.shape):
+            return self._add_product(block.toarray(), source, target)
+        indices = self._indices.added(block.indptr, block.indices)
+        self._emit("sparse", target, block.shape[0], source=source, indices=indices, data=self._data.added(block.data))
 
     def _reserved(self, size: int) -> int:
         self._slots += size
@@ -138,6 +156,14 @@ class Program:
 
     def _emit(self, name: str, target: int, size: int, **fields: int) -> None:
         self._instructions.append(Instruction(CODES.index(name), target, size, **fields))
+
+
+def _diagonal_runs(rows: Array, columns: Array) -> list[Array]:
+    """The places of entries that follow each other along a diagonal. None, if there are many such runs."""
+    order = np.lexsort((rows, columns - rows))
+    ends = np.r_[0, 1 + np.flatnonzero((np.diff(rows[order]) != 1) | (np.diff(columns[order]) != 1)), len(order)]
+    long = np.flatnonzero(np.diff(ends) >= SHORTEST_RUN)
+    return [order[ends[at] : ends[at + 1]] for at in long] if len(long) <= MOST_RUNS else []
 
 
 def _parameters(atom: Atom) -> tuple[float, float]:

@@ -11,12 +11,14 @@ from scipy.sparse.linalg import lsqr
 from ..core.errors import EmptySetError, UnboundedSetError
 from ..core.tensors import Array
 from .linear import LinearProgramError, LinearSystem, Optimum, row_sizes
+from .total_slack import by_all_rows, by_own_bounds
 
 FLAT = 1e-13  # a difference below this share of the numbers that make it up is rounding
 PROPAGATIONS = 12  # of the bounds through the rows; they only set scales, so need not converge
 PADDING = 1e-7  # keeps a coordinate that rows pin wide enough to scale by
 TIGHTER = 8  # a stated bound is replaced only by one that narrows its coordinate this much
 LOOSE = 1e3  # a stated width this many times what the rows suggest is measured by LPs
+MOST_MEASURED = 64  # bounds, that each get an LP before one is tried for all
 LEAST_SCALE = 1e-6  # of a coordinate's own size, so that its rounding stays under the LP's tolerance
 MOST_FACTORED = 4 * 10**6  # entries of a dense matrix of equalities
 
@@ -117,7 +119,8 @@ def enclose(system: LinearSystem) -> tuple[LinearSystem, Array]:
     for scale in (natural_scale(system, point), np.ones(len(point))):
         try:
             member = _any_member(system, point, scale) if corner is None else corner
-            return _measured(system, member, natural_scale(system, member) if failure is None else scale), member
+            scale = natural_scale(system, member) if failure is None else scale
+            return _measured(_roughly(system, member, scale), member, scale), member
         except (EmptySetError, UnboundedSetError, LinearProgramError) as error:  # the scale may have been misleading
             failure = failure or error
     assert failure
@@ -141,10 +144,25 @@ def _any_member(system: LinearSystem, point: Array, scale: Array) -> Array:
     return point
 
 
+def _doubted(system: LinearSystem, member: Array, scale: Array) -> Array:
+    """Which lower and upper bounds are missing, or far too loose."""
+    return np.abs(np.array([system.lower, system.upper]) - member) > LOOSE * scale
+
+
+def _roughly(system: LinearSystem, member: Array, scale: Array) -> LinearSystem:
+    """Replace such bounds all at once, if there are many."""
+    can_factor = len(member) * (len(member) + len(system.b_ub) + len(system.b_eq)) <= MOST_FACTORED
+    for narrowed in (by_own_bounds, by_all_rows) if can_factor else (by_own_bounds,):
+        doubted = _doubted(system, member, scale)
+        if doubted.sum() > MOST_MEASURED:
+            system = _propagate(narrowed(system, member, scale, doubted))
+    return system
+
+
 def _measured(system: LinearSystem, member: Array, scale: Array) -> LinearSystem:
     """Replace bounds that are missing, or far too loose, by what LPs find and duality confirms."""
     size, stated = len(member), np.array([system.lower, system.upper])
-    doubted = np.argwhere(np.abs(stated - member) > LOOSE * scale)
+    doubted = np.argwhere(_doubted(system, member, scale))
     if not len(doubted):
         return system
     scale = _capped(system, scale)

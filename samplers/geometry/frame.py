@@ -55,7 +55,11 @@ class Frame:
         if gradients is not None:
             covariance = geometric_mean(covariance, gradients.T.cov().reshape(dimension, dimension))
         # Shrinking the correlations leans on the last frame, which damps noise and keeps the rank.
-        shrink = dimension / (dimension + efficiency * count)
+        shrink = (
+            dimension / (dimension + efficiency * count)
+            if gradients is None
+            else (dimension / (dimension + count)) ** 3
+        )
         variances = covariance.diagonal().clamp_min(1e-12)
         root = torch.linalg.cholesky((1 - shrink) * covariance + torch.diag(variances * (shrink + 1e-6))).T
         undo = torch.linalg.solve_triangular(root, identity(root, dimension), upper=True)

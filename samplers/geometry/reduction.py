@@ -4,19 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
 from ..core.clock import tick
 from ..core.errors import EmptySetError
 from ..core.tensors import Array
+from ..graphs.matrices import tidy
 from .enclosure import FLAT
+from .interior import Interior
 from .linear import LinearSystem
 
 CLEAR = 1e-6  # an inscribed radius that the LP, which resolves about 1e-9, has surely seen
 MAGNIFICATION = 1e6  # at which a smaller one is looked at again
 FAR = 100.0  # widths: a row this far from the set stands for "no limit"
 NEWTON_STEPS = 200
-SPARSE_FROM = 1000  # coordinates, from which dense LPs take minutes
+MOST_CHANGE = 9.0  # in the logarithms of the slacks, up to which Cholesky's factor keeps half the digits
+SPARSE_FROM = 400  # coordinates, from which dense LPs take seconds
 ASKED = 1e-4  # the slack that an LP seeks for each tight row, as a share of its range over the enclosing box
 LOOSE = 1e-11  # the share that shows the row to be no equality
 
@@ -31,14 +34,18 @@ class Body:
     b: Array
 
 
-def reduce(system: LinearSystem, enclosed: LinearSystem) -> Body:
+def reduce(system: LinearSystem, enclosed: LinearSystem, known: Interior | None = None) -> Body:
     """Find the affine hull, hidden equalities included, and round the set within it."""
-    if len(system.lower) >= SPARSE_FROM and (body := _by_sparse_programs(enclosed, system.upper - system.lower)):
+    if (
+        not known
+        and len(system.lower) >= SPARSE_FROM
+        and (body := _by_sparse_programs(enclosed, system.upper - system.lower))
+    ):
         return body
     rows, b = system.rows()
     width = enclosed.upper - enclosed.lower
     scale = np.where(width > 0, width, 0.0)
-    point = enclosed.lower / 2 + enclosed.upper / 2
+    point = known.center if known else enclosed.lower / 2 + enclosed.upper / 2
     near = np.flatnonzero(b - rows @ point <= FAR * (abs(rows) @ scale))
     A, b, E, e = rows[near].toarray(), b[near], system.A_eq.toarray(), system.b_eq
     while True:
@@ -49,6 +56,8 @@ def reduce(system: LinearSystem, enclosed: LinearSystem) -> Body:
         A, b = A[binding], b[binding]
         if not len(basis):
             return Body(point.clip(enclosed.lower, enclosed.upper), basis, A, b)
+        if known and (A @ point < b).all():
+            return _round(A, b, point, basis)
         point, tight = _deepest_point(A, b, point, basis)
         if not tight.any():
             return _round(A, b, point, basis)
@@ -73,6 +82,7 @@ def _by_sparse_programs(system: LinearSystem, stated: Array) -> Body | None:
         tight &= ~loosened
     own, bounds = tight[: len(system.b_ub)], tight[len(system.b_ub) :].reshape(2, -1)
     point = np.where(bounds[0], system.lower, np.where(bounds[1], system.upper, np.mean(points, 0)))
+    point = np.where(bounds.all(0), np.clip(0.0, system.lower, system.upper), point)  # such as a blocked flux
     flat = system.with_equalities(system.A_ub[np.flatnonzero(own)], system.b_ub[own])
     point, basis = _affine_hull(flat.A_eq.toarray(), flat.b_eq, point, width * ~bounds.any(0))
     A, b = rows[np.flatnonzero(~tight)].toarray(), b[~tight]
@@ -120,12 +130,24 @@ def _deepest_point(A: Array, b: Array, point: Array, basis: Array) -> tuple[Arra
 
 def _round(A: Array, b: Array, point: Array, basis: Array) -> Body:
     """Damped Newton steps to the analytic centre; the Hessian there gives the set's proportions."""
+    rows, change = tidy(sparse.csr_array(A)), np.inf
     for _ in range(NEWTON_STEPS):
         tick()
-        Q, R = np.linalg.qr((A @ basis.T) / (b - A @ point)[:, None])
+        scaled = (rows @ basis.T) / (b - rows @ point)[:, None]
+        # The last basis whitens these rows but for the slacks' change, so squaring them seldom loses anything.
+        R = cholesky(scaled.T @ scaled) if change < MOST_CHANGE else np.linalg.qr(scaled, mode="r")
         basis = solve_triangular(R, basis, trans="T")
-        step = -Q.sum(0)
+        step = -solve_triangular(R, scaled.sum(0), trans="T")
         if np.linalg.norm(step) < 0.05:
             break
-        point = point + step @ basis / (1 + np.abs(Q @ step).max())
+        rates = scaled @ solve_triangular(R, step)
+        length = _line_minimum(rates)
+        point, change = point + length * step @ basis, np.ptp(np.log1p(-length * rates))
     return Body(point, basis, A, b)
+
+
+def _line_minimum(rates: Array) -> float:
+    """The t that minimises −Σ log(1 − t · rate), among shares of the way to the wall."""
+    lengths = np.r_[np.geomspace(1e-3, 0.5, 24), 0.65, 0.8, 0.9] / np.maximum(rates.max(), 1e-6)
+    lengths = np.r_[lengths, 1 / (1 + np.abs(rates).max())]
+    return float(lengths[np.log1p(-lengths[:, None] * rates).sum(1).argmax()])

@@ -79,5 +79,9 @@ class HMC(Kernel):
 class FittedHMC(HMC):
     """For draws that are kept, whose length warm-up fits. Particles need only to forget their start."""
 
-    target_acceptance = 0.8
+    target_acceptance = 0.85  # above the optimum for means, since a steep tail then holds chains, which squares feel
     max_steps: int = 32
+
+    def plan(self, dimension: int, tuning: Tuning, form: str) -> tuple[int, float]:
+        """The step is the one that was tuned, whatever the length."""
+        return min(max(round(self.length / tuning.step), 1), self.max_steps), tuning.step

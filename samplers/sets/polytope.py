@@ -69,7 +69,7 @@ class Polytope(ConvexSet):
     @cached_property
     def _body(self) -> Body:
         check_dense(self)
-        return reduce(self._given, self._system)
+        return reduce(self._given, self._system, self._interior)
 
     @cached_property
     def _interior(self) -> Interior | None:

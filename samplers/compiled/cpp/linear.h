@@ -4,6 +4,16 @@
 
 constexpr int ROWS = 8;  // at once, which keeps the processor's adders busy
 
+// In four parts, since each addition would wait for the last.
+template <class T> static inline V weighted_sum(const T* weights, const V* x, int64_t count) {
+    V sums[4] = {};
+    int64_t j = 0;
+    for (; j + 4 <= count; j += 4)
+        for (int k = 0; k < 4; k++) sums[k] += weights[j + k] * x[j + k];
+    for (; j < count; j++) sums[0] += weights[j] * x[j];
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 template <int R> static inline void add_rows(const double* M, int64_t stride, int64_t columns, const V* x, V* out) {
     V sums[R];
     for (int r = 0; r < R; r++) sums[r] = out[r];
@@ -25,23 +35,21 @@ template <int R> static inline void add_columns(const double* M, int64_t stride,
 // out += M x. A `lower` triangular matrix takes half the work.
 static void add_product(const double* M, int64_t rows, int64_t columns, const V* x, V* out, bool lower = false) {
     int64_t i = 0;
+    if (columns == 1) for (const V only = x[0]; i < rows; i++) out[i] += M[i] * only;
     for (; i + ROWS <= rows; i += ROWS) add_rows<ROWS>(M + i * columns, columns, lower ? i + ROWS : columns, x, out + i);
     for (; i + 2 <= rows; i += 2) add_rows<2>(M + i * columns, columns, columns, x, out + i);
-    if (i < rows) add_rows<1>(M + i * columns, columns, columns, x, out + i);
+    if (i < rows) out[i] += weighted_sum(M + i * columns, x, columns);
 }
 
 // out += M′ w.
 static void add_transposed(const double* M, int64_t rows, int64_t columns, const V* w, V* out, bool lower = false) {
     int64_t i = 0;
+    if (columns == 1) out[0] += weighted_sum(M, w, rows), i = rows;
     for (; i + ROWS <= rows; i += ROWS) add_columns<ROWS>(M + i * columns, columns, lower ? i + ROWS : columns, w + i, out);
     for (; i < rows; i++) add_columns<1>(M + i * columns, columns, columns, w + i, out);
 }
 
-static inline V dot(const Vector& a, const Vector& b) {
-    V total = V{};
-    for (size_t i = 0; i < a.size(); i++) total += a[i] * b[i];
-    return total;
-}
+static inline V dot(const Vector& a, const Vector& b) { return weighted_sum(a.data(), b.data(), a.size()); }
 
 static inline void add_scaled(Vector& out, V factor, const Vector& x) {
     for (size_t i = 0; i < out.size(); i++) out[i] += factor * x[i];

@@ -194,7 +194,12 @@ def test_compare(cli, write, tmp_path):
         0,
     ]
     answer = result(cli, "compare", "dirichlet3", own, *flags, "--devices", "cpu", "--plot", tmp_path / "plot.png")
-    assert len(answer["results"]) == 12 and (tmp_path / "plot.png").exists() and "'exact' cannot" in answer["notes"][0]
+    assert (
+        len(answer["results"]) == 12
+        and (tmp_path / "plot.png").exists()
+        and "'exact' cannot" in " ".join(answer["notes"])
+    )
+    assert all(row["compiled"] == (row["dtype"] == "float64") for row in answer["results"] if row["kernel"] == "hmc")
     assert all(row["mean_error"] < 4.5 and row["ess_per_second"] > 0 for row in answer["results"])
     code, out, err = cli("compare", write(TRIANGLE, "t.ine"), "--kernels", "nuts", "--draws", 20)
     assert code == 0 and "ESS/evaluation" in out and (answer["cuda"] or "no CUDA device" in err)

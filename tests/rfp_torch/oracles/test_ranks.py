@@ -60,7 +60,7 @@ def launch(checkpoint, dies_at=0):
 
 @pytest.fixture(scope="module")
 def alone():
-    return rfp.solve(games.softplus_networks(3).game, method=rfp.Annealed(polish=False), seed=0)
+    return rfp.solve(games.softplus_networks(3).game, method=rfp.Annealed(polish=False), seed=0, compile=False)
 
 
 def test_two_ranks_give_the_answer_of_one(tmp_path, alone):
@@ -77,5 +77,5 @@ def test_a_dead_rank_ends_the_run_with_a_usable_checkpoint(tmp_path, alone):
     (_, errors, code), _ = launch(tmp_path / "run", dies_at=5)
     assert code == 1 and "another rank has died" in errors and len(rfp.load(tmp_path / "run").history) == 5
     game = games.softplus_networks(3).game
-    resumed = rfp.solve(game, method=rfp.Annealed(polish=False), seed=0, checkpoint=tmp_path / "run")
+    resumed = rfp.solve(game, method=rfp.Annealed(polish=False), seed=0, compile=False, checkpoint=tmp_path / "run")
     assert resumed.value == pytest.approx(alone.value, abs=1e-9) and len(resumed.history) == len(alone.history)

@@ -1,7 +1,6 @@
-"""Compiled steps are held to what eager ones are. The library takes a second or two to build, once."""
+"""Compiled steps are held to eager ones. Their moments are tested beside those, under `kernels`."""
 
 import re
-import shutil
 import time
 
 import numpy as np
@@ -12,29 +11,14 @@ from torch.nn import functional as F
 import rfp_torch as rfp
 import samplers
 from benchmarks import games
+from samplers.chains import drawing
 from samplers.chains.ensemble import Sampler
+from samplers.compiled import binding, compiler, library, recipe
 from samplers.compiled.compiler import Compiler
+from samplers.compiled.program import CODES
+from samplers.graphs.curves import CURVES
 from samplers.reports.targets import TARGETS
-from tests.helpers import has_moments
-
-needs_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
-
-
-@pytest.fixture(autouse=True)
-def cache(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
-
-
-@needs_compiler
-@pytest.mark.parametrize("kernel", ["hmc", "reflective_hmc", "hit_and_run", "coordinate_hit_and_run"])
-@pytest.mark.parametrize("name", ["dirichlet", "box", "ball", "birkhoff"])
-def test_moments(name, kernel):
-    target = TARGETS[name](3 if name == "birkhoff" else 5)
-    kernel = "hmc" if (name, kernel) == ("ball", "reflective_hmc") else kernel
-    result = samplers.sample(target.energy, target.space, kernel=kernel, chains=35, draws=1500, seed=0, compile=True)
-    assert result.compiled and not result.notes and target.space.contains(result.points[:, ::50]).all()
-    has_moments(result.points, target.mean, target.variance)
-
+from tests.helpers import has_moments, needs_compiler
 
 ENERGIES = [
     lambda z: (
@@ -44,6 +28,9 @@ ENERGIES = [
         F.softplus(5 * z) + z.sigmoid() + z.tanh() + F.silu(z) + F.elu(z) + F.gelu(z) + z.erf() + z.sin() * z.cos()
     ),
     lambda z: z.flip(-1)[..., :2] * z.amax(-1, True) + z.logsumexp(-1, True) + z.norm(dim=-1, keepdim=True),
+    lambda z: z.atan() + F.gelu(z, approximate="tanh") + F.mish(2 * z) + z.sinh() * z.cosh() + (z + 2) ** -1.3,
+    lambda z: z.topk(3).values.sum(-1, True) + z.norm(3, -1, True) + z.norm(1, -1, True) + torch.where(z > 0, z, z**4),
+    lambda z: z.diff().square() + z[..., :1] * z[..., 1:] + (z[..., 1:] + 2) ** -2,
     lambda z: F.huber_loss(3 * z, torch.zeros_like(z), reduction="none") + z @ games.normals(0)(7, 7),
 ]
 
@@ -74,12 +61,49 @@ def test_changed_weights_never_run_stale_code_and_solve_gains_too():
         assert not solution.notes and known.gap(solution.x, solution.y) <= solution.gap <= 1e-4
 
 
-@pytest.mark.parametrize(("compiler", "note"), [("no-such-compiler", "no C.. compiler"), ("false", "compiler failed")])
-def test_no_compiler_is_a_note(compiler, note, monkeypatch):
-    monkeypatch.setenv("CXX", compiler)
-    result = samplers.sample(None, samplers.Box([0], [1]), kernel="hmc", draws=200, seed=0, compile=True)
+def test_every_curve_has_a_compiled_form():
+    assert set(CURVES) <= set(CODES)
+
+
+@needs_compiler
+@pytest.mark.parametrize("kernel", ["hmc", "nuts", "reflective_hmc", "hit_and_run"])
+def test_a_seed_gives_the_same_draws_whatever_the_threads_and_the_clock(kernel, monkeypatch):
+    def drawn(**options):
+        return samplers.sample(target.energy, target.space, kernel=kernel, chains=11, draws=600, seed=0, **options)
+
+    target = TARGETS["dirichlet"](4)
+    alone = drawn()
+    monkeypatch.setattr(binding, "THREAD_WORK", 1)
+    monkeypatch.setattr(drawing, "BLOCK_SECONDS", 1e-4)
+    torch.set_num_threads(3)
+    try:
+        shared, threads = drawn(max_seconds=600), torch.get_num_threads()
+    finally:
+        torch.set_num_threads(1)
+    assert threads == 3 and shared.compiled and shared.evaluations == alone.evaluations
+    assert torch.equal(shared.points, alone.points)
+
+
+@needs_compiler
+@pytest.mark.parametrize("width", recipe.widths())
+def test_every_width_that_the_processor_runs(width, monkeypatch):
+    if width > library.library().widest():
+        pytest.skip("the processor has no such vectors")
+    monkeypatch.setattr(compiler, "library", lambda: library.of_width(width))
+    target = TARGETS["birkhoff"](3)
+    has_moments(samplers.sample(None, target.space, chains=13, seed=0).points, target.mean, target.variance)
+
+
+@pytest.mark.parametrize(("command", "note"), [("no-such-compiler", "no C.. compiler"), ("false", "compiler failed")])
+def test_with_no_library_and_no_compiler_runs_are_eager(command, note, monkeypatch, tmp_path):
+    monkeypatch.setattr(library, "INSTALLED", tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CXX", command)
+    result = samplers.sample(None, samplers.Box([0], [1]), kernel="hmc", draws=200, seed=0)
     assert not result.compiled and re.search(note, result.notes[0])
     has_moments(result.points, 0.5, 1 / 12)
+    solution = rfp.solve(games.matrix(3).game, method="annealed", eps=0.1, seed=0)
+    assert solution.status == "converged" and re.search(note, solution.notes[0])
 
 
 @needs_compiler
@@ -108,7 +132,12 @@ def test_a_stop_keeps_the_draws_so_far(status, steps, monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: float(len(taken)))  # each step takes a second
     with pytest.warns(samplers.SamplingWarning) as caught:
         result = samplers.sample(
-            None, games.cube(2), kernel="hmc", seed=0, max_seconds=steps * 1.5 if status == "time_limit" else None
+            None,
+            games.cube(2),
+            kernel="hmc",
+            seed=0,
+            compile=False,
+            max_seconds=steps * 1.5 if status == "time_limit" else None,
         )
     assert result.status == status and status in str(caught[0].message) and result.warmed_up == (steps > 10)
     assert len(taken) <= 1.5 * steps + 2 and games.cube(2).contains(result.points).all() and status in str(result)

@@ -11,7 +11,7 @@ import samplers as s
 from samplers.core.errors import UnfitKernelError
 from samplers.kernels import KERNELS, hit_and_run, hmc
 from samplers.reports.targets import Target, birkhoff, dirichlet, tilted_box
-from tests.helpers import has_moments, long
+from tests.helpers import has_moments, long, needs_compiler
 
 HALF_DISC = ([4 / (3 * math.pi), 0], [1 / 4 - 16 / (9 * math.pi**2), 1 / 4])
 TARGETS = {
@@ -50,10 +50,10 @@ def target(name):
     return TARGETS[name]()
 
 
-def check(name, kernel, **options):
+def check(name, kernel, compile=False, **options):
     chosen = target(name)
     sizes = {"chains": 12, "draws": 50} if kernel.startswith("pyro") else {"chains": 128, "draws": 150}
-    result = s.sample(chosen.energy, chosen.space, kernel=kernel, seed=0, **sizes, **options)
+    result = s.sample(chosen.energy, chosen.space, kernel=kernel, seed=0, compile=compile, **sizes, **options)
     has_moments(result.points, chosen.mean, chosen.variance)
     return result
 
@@ -67,6 +67,15 @@ def test_moments(name, kernel):
             check(name, kernel)
     else:
         assert check(name, kernel).ess.min() > (20 if kernel.startswith("pyro") else 400)
+
+
+@needs_compiler
+@pytest.mark.filterwarnings("ignore::samplers.SamplingWarning")
+@pytest.mark.parametrize("kernel", ["hmc", "nuts", "reflective_hmc", "hit_and_run", "coordinate_hit_and_run"])
+@pytest.mark.parametrize("name", ["box", "simplex", "ball", "polytope", "tilted polytope", "sublevel", "product"])
+def test_compiled_moments(name, kernel):
+    result = check(name, "hmc" if name in UNFIT.get(kernel, ()) else kernel, compile="auto")
+    assert result.compiled and not result.notes and target(name).space.contains(result.points).all()
 
 
 @pytest.mark.parametrize("name", TARGETS)
