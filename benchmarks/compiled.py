@@ -40,7 +40,7 @@ def ours(energy, space, draws=1000, seed=0, **options):
 
 
 def blackjax_runs(name, d, draws=500):
-    """Under a softmax map, as ours, in float64: each kernel's ESS a second, and its seconds of compiling and warm-up."""
+    """Under a softmax map, in float64: each kernel's ESS a second, and its seconds of compiling and warm-up."""
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     import blackjax
     import jax
