@@ -21,6 +21,8 @@ from ..sets.unbounded import Reals
 from .pyro_model import Model, Sites
 from .sampling import sample
 
+CHECKED = 40  # draws at which the observations are held to their supports
+
 
 def sample_model(
     model: Callable[..., Any],
@@ -51,6 +53,10 @@ def sample_model(
             warnings.simplefilter("always", SamplingWarning)
             free = sample(posterior.energy, posterior.space, **options)
         sites, notes = posterior.sites(free.points), posterior.notes()
+        impossible = posterior.impossible_sites(free.points)
+    for name in impossible:
+        advice = "so the draws are wrong; check the data, or keep the latent sites where it is possible, by `sets=`"
+        warnings.warn(f"the observed site {name!r} is outside its support at some draws, {advice}", SamplingWarning, 2)
     doubts = [str(warning.message) for warning in caught if str(warning.message).startswith(NOT_CONVEX)]
     for warning in caught:
         if str(warning.message) not in doubts:
@@ -88,6 +94,12 @@ class _Posterior:
         except Exception as error:  # vmap refuses in many ways
             return [f"the model is run a chain at a time, which is far slower: {str(error).partition('.')[0][:120]}"]
         return []
+
+    def impossible_sites(self, points: Tensor) -> list[str]:
+        flat = points.flatten(0, 1)
+        with Promotion(flat.dtype), borrowed_rng(torch.device("cpu"), 0):
+            found = [self._model.impossible_sites(self._unpacked(point)) for point in flat[:: len(flat) // CHECKED + 1]]
+        return sorted({name for names in found for name in names})
 
     def sites(self, points: Tensor) -> Sites:
         """From chains × draws × size, in the sites' own coordinates."""

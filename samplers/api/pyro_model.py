@@ -46,6 +46,11 @@ class Model:
             torch.zeros((), device="cpu"),
         )
 
+    def impossible_sites(self, free: Sites) -> list[str]:
+        """The observed sites whose values lie outside their supports, of which `log_prob` takes no notice."""
+        trace = poutine.trace(poutine.condition(self._run, self.constrained(free)[0])).get_trace()
+        return [name for name, site in trace.nodes.items() if name not in free and _is_impossible(site)]
+
     def constrained(self, free: Sites) -> tuple[Sites, Any]:
         """The sites' values and the log-Jacobian, which is −∞ where a restricted site leaves its prior's support."""
         placing = _Placing(free, self._restricted)
@@ -98,6 +103,15 @@ class _Placing(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         if msg["name"] in self.free:
             msg["value"] = self.place(msg["name"], msg["fn"].support)
+
+
+def _is_impossible(site: Any) -> bool:
+    if not site.get("is_observed") or site.get("mask") is not None:
+        return False
+    try:
+        return not site["fn"].support.check(site["value"]).all()
+    except (NotImplementedError, AttributeError):  # it states no support
+        return False
 
 
 def _is_everywhere(support: Any) -> bool:

@@ -5,13 +5,14 @@ Each stage yields as it goes, so that a run that is cut short has the best tunin
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Generator as Yielding, Iterator
 from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
 from ..compiled.compiler import Compiler
+from ..core.errors import UnboundedSetError
 from ..densities.energy import Energy
 from ..geometry.convex_set import ConvexSet
 from ..geometry.frame import LowRankFrame
@@ -25,8 +26,10 @@ from .settling import settled
 from .windows import in_windows
 
 MOST_BY_PARTICLES = 64  # dimensions, past which a few chains warm up sooner than particles enough to span the space
-MOST_ANNEALED = 256  # the same for an energy between walls, whose gradients cannot tell those chains its scale
+MOST_ANNEALED = 96  # the same for an energy between walls, whose gradients cannot tell those chains its scale
 FEW_CHAINS = 8  # that share a processor's vectors; eager steps cost as much for `LEAST_PARTICLES`
+MOST_RESCUED = 400  # dimensions in which particles, which are surer, take over from chains that have not mixed
+STUCK = 0.75  # the correlation left after a trial's steps that shows it
 MOST_RIVALLED = 512  # dimensions, past which reflecting is too dear to be tried unasked
 TRIAL_CHAINS = 32  # for which the counts of steps below are meant; fewer take more
 COOLING_ROUNDS = 1000
@@ -148,14 +151,38 @@ def _framed(sampler: Sampler, energy: Energy, chains: int, generator: Generator)
         frame = LowRankFrame.diagonal(space.center, space.typical_widths)
         yield replace(sampler.scatter(max(chains, LEAST_PARTICLES), generator, frame), beta=1.0)
     elif _suits_few_chains(sampler, energy):
-        own = FittedHMC() if sampler.form == "bijection" else ReflectiveHMC()
-        count = min(max(chains, FEW_CHAINS // 2), FEW_CHAINS) if sampler.compiler else LEAST_PARTICLES
-        for ensemble in in_windows(replace(sampler, kernel=own), energy, count, generator):
-            keeps_tuning = isinstance(kernel, HMC)
-            yield ensemble if keeps_tuning else replace(ensemble, tuning=kernel.tuning(space.dimension))
+        try:
+            mixes = yield from _by_few_chains(sampler, energy, chains, generator)
+        except UnboundedSetError:
+            if space.dimension > MOST_RESCUED:
+                raise
+            mixes = False
+        if not mixes and space.dimension <= MOST_RESCUED:
+            yield from _by_particles(sampler, energy, chains, generator)
     else:
-        count = max(chains, LEAST_PARTICLES if kernel.batched else LEAST_UNBATCHED, 4 * space.dimension)
-        yield from _rounded(sampler if kernel.batched else replace(sampler, kernel=HMC()), energy, count, generator)
+        yield from _by_particles(sampler, energy, chains, generator)
+
+
+def _by_few_chains(
+    sampler: Sampler, energy: Energy, chains: int, generator: Generator
+) -> Yielding[Ensemble, None, bool]:
+    """Returns whether they mix in the frame that they found."""
+    kernel, own = (
+        sampler.kernel,
+        replace(sampler, kernel=FittedHMC() if sampler.form == "bijection" else ReflectiveHMC()),
+    )
+    count = min(max(chains, FEW_CHAINS // 2), FEW_CHAINS) if sampler.compiler else LEAST_PARTICLES
+    for ensemble in in_windows(own, energy, count, generator):
+        yield ensemble if isinstance(kernel, HMC) else replace(ensemble, tuning=kernel.tuning(sampler.space.dimension))
+    if energy.zero or sampler.space.dimension > MOST_RESCUED:
+        return True
+    return _memory(own, own.advance(ensemble, energy, generator, SETTLING_STEPS), energy, generator)[0] < STUCK
+
+
+def _by_particles(sampler: Sampler, energy: Energy, chains: int, generator: Generator) -> Iterator[Ensemble]:
+    is_batched = sampler.kernel.batched
+    count = max(chains, LEAST_PARTICLES if is_batched else LEAST_UNBATCHED, 4 * sampler.space.dimension)
+    yield from _rounded(sampler if is_batched else replace(sampler, kernel=HMC()), energy, count, generator)
 
 
 def _suits_few_chains(sampler: Sampler, energy: Energy) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .frame import LowRankFrame, geometric_mean
 
 MOST_GROWTH = 10.0  # of a scale in one fit; along a flat direction, the gradient has no spread to divide by
+EXPLORED = 4.0  # nor may a scale grow past so many times the spread that the chains have shown
 PROPOSED = 8  # directions from the positions, and as many from the gradients
 MOST_RANK = 32
 WORTH_A_DIRECTION = 1.5  # a stretch, or its inverse
@@ -21,7 +22,8 @@ WORTH_A_DIRECTION = 1.5  # a stretch, or its inverse
 
 def fitted_scales(frame: LowRankFrame, sample: Tensor, gradients: Tensor) -> LowRankFrame:
     """For a diagonal frame: scaleᵢ² = sd(positionᵢ) / sd(gradientᵢ)."""
-    ratios = (sample.std(0) / gradients.std(0)).sqrt().nan_to_num(1.0).clamp_max(MOST_GROWTH)
+    ratios = (sample.std(0) / gradients.std(0)).sqrt().nan_to_num(1.0)
+    ratios = ratios.minimum((EXPLORED * sample.std(0)).clamp(1, MOST_GROWTH))
     return replace(frame, origin=frame.lift(sample.mean(0)), scales=frame.scales * torch.where(ratios > 0, ratios, 1))
 
 

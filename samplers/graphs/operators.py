@@ -54,6 +54,14 @@ SUM = 2
 SATURATED = 36.0  # the logit from which 1 − sigmoid is lost in float64
 
 
+def _cumulative_product(u: Expr, dim: int) -> Expr:
+    """In log₂ n rounds of products (Hillis and Steele)."""
+    for shift in (2**at for at in range((u.shape[dim] - 1).bit_length() if u.ndim else 0)):
+        earlier = np.roll(u.ids, shift, dim)
+        u = multiply(u, chosen(earlier < u.ids, u.take(earlier), 1.0))
+    return u
+
+
 def _loss(losses: Expr, call: Call, weight: Any = None) -> Expr:
     losses = losses if weight is None else multiply(losses, weight)
     return {MEAN: losses.mean, SUM: losses.sum}.get(call["reduction"], lambda: losses)()
@@ -293,6 +301,7 @@ OPERATORS: dict[str, Rule] = {
     "sum": lambda c: c["self"].sum(c.read.get("dim")),
     "mean": lambda c: c["self"].mean(c.read.get("dim")),
     "cumsum": lambda c: cumulative(c["self"], c["dim"]),
+    "cumprod": lambda c: _cumulative_product(c["self"], c["dim"]),
     "trace": _of(lambda u: u.take(u.ids.diagonal()).sum()),
     "prod": lambda c: reduce(multiply, map(c["self"].take, c["self"].rows(c.read.get("dim"))[0].T)),
     # Products of matrices.

@@ -37,7 +37,7 @@ static inline Tangent hyperbolic_tangent(V u) {
 
 static inline Tangent gated(V u, V gate, V gate_slope) { return {u * gate, gate + u * gate_slope}; }
 
-// `p` holds the two slopes of a kink, or an exponent.
+// `p` holds the two slopes of a kink, or an exponent and whether the atom is guarded.
 static void elementwise(int64_t code, const double* p, int64_t n, const V* in, V* values, V* slopes) {
     constexpr double A = 1.5957691216057308, B = 0.044715 * A;  // GELU by tanh is u · sigmoid(A u + B u³)
     const double first = p[0], second = p[1];

@@ -19,7 +19,7 @@ class Billiard {
     static constexpr int64_t TAG = (1 << 22) - 1;  // the last bits of a number, which carry a face's index
     const Faces& faces;
     const int64_t m, d;
-    Vector slacks, rates, turns, shifts;  // a vector of chains for each face
+    Vector heights, approaches, turns, shifts;  // A q, A p and the bounces' sums: a vector of chains for each face
     Vector slack, rate, row;  // one chain's, as vectors of faces
 
     // Bring the slacks and rates past the last leg and its bounce. Gives the first face within `left`, or −1.
@@ -59,11 +59,14 @@ class Billiard {
     int64_t legs_of(int chain, double duration) {
         double *s = (double*)slack.data(), *r = (double*)rate.data();
         const double sign = duration < 0 ? -1 : 1, *cosines = (double*)row.data();
-        for (int64_t f = 0; f < m; f++) s[f] = faces.b[f] - slacks[f][chain], r[f] = sign * rates[f][chain];
+        for (int64_t f = 0; f < m; f++) s[f] = faces.b[f] - heights[f][chain], r[f] = sign * approaches[f][chain];
         double left = sign * duration, flown = 0, kick = 0;
         int64_t legs = 1;
         for (int64_t face; legs <= faces.most_legs && (face = next_face(flown, kick, cosines, left)) >= 0; legs++) {
-            flown = std::min(s[face] / r[face], left), left -= flown, kick = 2 * r[face], cosines = cosines_of(face);
+            flown = std::min(s[face] / r[face], left);
+            left -= flown;
+            kick = 2 * r[face];
+            cosines = cosines_of(face);
             turns[face][chain] -= sign * kick, shifts[face][chain] -= kick * left;
         }
         return legs;
@@ -71,14 +74,14 @@ class Billiard {
 
 public:
     Billiard(const Faces& faces, int64_t dimension)
-        : faces(faces), m(faces.count), d(dimension), slacks(m), rates(m), turns(m), shifts(m),
+        : faces(faces), m(faces.count), d(dimension), heights(m), approaches(m), turns(m), shifts(m),
           slack(faces.stride / W, all(1)), rate(slack.size()), row(slack.size()) {}
 
     // Gives the number of legs, which is over `most_legs` if the flight was given up.
     V fly(Vector& q, Vector& p, V duration) {
         V legs = V{};
-        clear(slacks), clear(rates), clear(turns), clear(shifts);
-        add_product(faces.A, m, d, q.data(), slacks.data()), add_product(faces.A, m, d, p.data(), rates.data());
+        clear(heights), clear(approaches), clear(turns), clear(shifts);
+        add_product(faces.A, m, d, q.data(), heights.data()), add_product(faces.A, m, d, p.data(), approaches.data());
         for (int k = 0; k < W; k++) legs[k] = duration[k] ? legs_of(k, duration[k]) : 0;
         add_scaled(q, duration, p);
         add_transposed(faces.A, m, d, shifts.data(), q.data()), add_transposed(faces.A, m, d, turns.data(), p.data());

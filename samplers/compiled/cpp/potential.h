@@ -46,7 +46,8 @@ class Potential {
                 default:
                     elementwise(op->code, data, n, in, out, slope);
                     // Behind a `where`, a root or a logarithm may be dropped where it is undefined, and must not spread NaN.
-                    for (int64_t i = 0; i < n && op->code >= POW && data[1]; i++)
+                    const bool is_guarded = op->code != RELU && data[1];
+                    for (int64_t i = 0; i < n && is_guarded; i++)
                         out[i] = pick(in[i] > 0, out[i], V{}), slope[i] = pick(in[i] > 0, slope[i], V{});
             }
         }

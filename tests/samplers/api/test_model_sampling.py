@@ -51,3 +51,12 @@ def test_bad_arguments_are_named():
         s.sample_model(conjugate, COUNTS)
     with pytest.raises(ValueError, match="no latent site 'other'"):
         s.sample_model(conjugate, (COUNTS, 1.0), sets={"other": s.Simplex(3)})
+
+
+def test_an_observation_outside_its_support_gets_a_warning():
+    def model():
+        least = pyro.sample("least", pyro.distributions.Uniform(0.0, 5.0))
+        pyro.sample("seen", pyro.distributions.Pareto(least, 2.0), obs=torch.tensor(1.0))
+
+    with pytest.warns(s.SamplingWarning, match="'seen' is outside its support"):
+        s.sample_model(model, chains=8, draws=400, seed=0)

@@ -22,6 +22,10 @@ def spiked(n):
     return Target(s.Reals(n), energy, 1e4, 1 + axes.square() @ (widths**2 - 1))
 
 
+def sharp_in_a_ball(n):
+    return Target(s.Ball(torch.zeros(n), 1), lambda z: 5e5 * (z - 0.05).square().sum(-1), 0.05, 1e-6)
+
+
 def skewed_simplex(n):
     """With one face given many times over, which pushes the analytic centre aside, and widths from 1e-3 to 1e3."""
     widths = np.geomspace(1e-3, 1e3, n)
@@ -36,6 +40,8 @@ def skewed_simplex(n):
         (wide_targets.truncated_gaussian, 200, "nuts"),
         (spiked, 150, "auto"),
         (gaussian, 70, "auto"),
+        (sharp_in_a_ball, 65, "auto"),
+        long(lambda n: gaussian(n, 1e12), 70, "auto"),
         (skewed_simplex, 70, "auto"),
         long(wide_targets.uneven_dirichlet, 2000, "auto"),
         long(wide_targets.truncated_gaussian, 2000, "auto"),
@@ -64,3 +70,10 @@ def test_no_square_matrix_is_made(energy):
     space = s.Simplex(30_000 if energy is None else 600)
     result = s.sample(energy, space, chains=2, draws=4, seed=0)
     assert space.contains(result.points).all() and "basis" not in vars(space)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::samplers.SamplingWarning")
+def test_a_density_that_is_flat_along_most_axes_is_not_called_improper():
+    result = s.sample(lambda z: z.abs().amax(-1), s.Reals(420), chains=4, draws=20, seed=0)
+    assert result.points.abs().max() < 1000
