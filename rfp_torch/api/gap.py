@@ -33,6 +33,7 @@ def gap(
     y: Any = None,
     *,
     eps: float = 1e-6,
+    method: str = "auto",
     chains: int | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
@@ -46,6 +47,7 @@ def gap(
 
     For a convex-concave payoff the bounds are proved or statistical, and overstate the gap by at most about a quarter
     of it or of `eps`. Otherwise they are empirical, from a search with `chains` chains for each player.
+    `method="cutting_plane"` proves them from values and membership tests; "auto" does so where sampling would be dear.
     With `verify` they are verified, to within `eps`. The budgets are those of `solve`: if one runs out, the bounds
     are the best so far, and a note says so.
 
@@ -57,9 +59,13 @@ def gap(
     if isinstance(payoff, Game) and x is None and y is None and not isinstance(X, ConvexSet):
         X, Y, x, y = None, None, X, Y
     X, Y = (Parameters(space) if isinstance(space, nn.Module) else space for space in (X, Y))
+    if method not in ("auto", "cutting_plane"):
+        raise ValueError(f"gap takes method='auto' or 'cutting_plane', not {method!r}")
     started, game = time.perf_counter(), as_game(payoff, X, Y)
     budgets: dict[str, Any] = {"max_seconds": max_seconds, "max_rounds": max_rounds, "max_evaluations": max_evaluations}
-    options = Options(eps=eps, seed=seed, device=device, verify=verify, memory=memory, progress=False, **budgets)
+    options = Options(
+        eps=eps, method=method, seed=seed, device=device, verify=verify, memory=memory, progress=False, **budgets
+    )
     if isinstance(game.payoff, ImplicitMatrix):
         raise ValueError("gap would read the whole of an ImplicitMatrix; use the bounds that solve returns")
     chains = None if chains is None else check_count("chains", chains, 4)

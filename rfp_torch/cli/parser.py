@@ -5,8 +5,8 @@ import argparse
 from .. import __version__
 
 METHODS = (
-    "auto, central, annealed, randomized, mixed, lp, extragradient, double_oracle, ellipsoid, nested, brown, "
-    "grigoriadis_khachiyan, multiplicative_weights, centroid"
+    "auto, central, annealed, cutting_plane, randomized, mixed, lp, extragradient, double_oracle, ellipsoid, nested, "
+    "brown, grigoriadis_khachiyan, multiplicative_weights, centroid"
 )
 KERNELS = "auto, hmc, nuts, reflective_hmc, hit_and_run, coordinate_hit_and_run, exact, pyro_hmc, pyro_nuts"
 

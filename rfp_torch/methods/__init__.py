@@ -5,6 +5,7 @@ from .base import Method
 from .brown import Brown
 from .central import Central
 from .centroid import Centroid
+from .cutting_plane.method import CuttingPlane
 from .double_oracle import DoubleOracle
 from .ellipsoid import EllipsoidMethod
 from .extragradient import Extragradient
@@ -20,6 +21,7 @@ METHODS: dict[str, type[Method]] = {
     for method in (
         Central,
         Annealed,
+        CuttingPlane,
         Randomized,
         Mixed,
         LinearProgram,

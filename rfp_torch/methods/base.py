@@ -12,8 +12,8 @@ from torch import Tensor
 from samplers.geometry.convex_set import MOST_DENSE
 
 from ..analysis.structure import Structure
-from ..certificates.certify import certify, glance
-from ..certificates.empirical import growing_searches
+from ..certificates.certify import certify, glance, measure
+from ..certificates.empirical import audit, growing_searches
 from ..context import Context
 from ..games.placed import PlacedGame
 from ..responses.response import Response
@@ -37,6 +37,9 @@ class Step:
     value: float | None = None  # the pair's payoff, if the method knows it already
     overrules: bool = False  # its bounds come from a search that has seen all that earlier ones did
     final: bool = False  # the pair is held fixed, and these are its bounds: once confirmed, they end the run
+    retracts: bool = False  # the bounds of its earlier rounds are not to be trusted
+    hands_over: bool = False  # a later method of the plan may do better, whatever the reason to `stop`
+    note: str = ""
 
     @classmethod
     def of(cls, pair: Sequence[Tensor], responses: Sequence[Response] = (), **details: Any) -> Step:
@@ -65,6 +68,7 @@ class Method:
     assumes_convexity: ClassVar[bool] = True
     calls_payoff: ClassVar[bool] = True  # False if it works from the graph or the matrix alone
     needs_batches: ClassVar[bool] = True  # False if it can do with a few points at a time
+    tests_by_secants: ClassVar[bool] = False  # its own planes test convexity, so that few calls need go to that
     needs_matrix: ClassVar[bool] = False
     needs_linearity: ClassVar[bool] = False  # in x
     takes_incumbent: ClassVar[bool] = True  # whether a sole player ends at the best point that was evaluated
@@ -98,6 +102,10 @@ class Method:
     def resume(self, context: Context, stored: Any) -> Any:
         """The live state again, with any values of the payoff that bounds would rest on worked out anew."""
         return stored
+
+    def measured(self, context: Context, state: Any, x: Strategy, y: Strategy) -> Step:
+        """Fresh bounds for a pair that was stored or moved, or for one as good."""
+        return Step(x, y, measure(context, x, y) if self.assumes_convexity else audit(context, x, y))
 
     def with_replies(self, context: Context, state: Any, replies: Sequence[Tensor]) -> Any:
         """The state with a better reply of each player taken in; None if the method has no use for them."""

@@ -53,6 +53,7 @@ class Oracle:
         self.incumbent: Incumbent | None = None
         self.adapter = None if game.is_declared else self._adapted()
         self.function = self.adapter or self._closed_form()
+        self.noise_measured: set[int] = set()  # the players along whose lines it has been, at many scales
         self._memo: Memo | None = None
         self._depth, self._recalls = Probe.FULL, False
         self._tolerance = 0.0  # of the values, while they only steer a search

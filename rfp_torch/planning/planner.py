@@ -13,6 +13,8 @@ from ..games.placed import PlacedGame
 from ..methods.annealed.method import Annealed
 from ..methods.base import Method
 from ..methods.central import Central
+from ..methods.cutting_plane.method import CuttingPlane
+from ..methods.cutting_plane.pair import CutPair
 from ..methods.double_oracle import DoubleOracle
 from ..methods.exchange.local import Local
 from ..methods.exchange.method import Exchange
@@ -26,12 +28,17 @@ from ..methods.trained_replies import TrainReplies
 from ..methods.verifying import Verifying
 from ..responses.policy import SearchPolicy
 from ..responses.population import PopulationSearch
+from ..responses.secant_checks import SecantChecks
 from ..responses.sequential import SequentialSearch
 from ..verification.pair import check_branchable
 from .goals import FixedPair, Goal, OneDesign, Separable
 from .options import Options
 
 LEAST_LOCAL = 100  # dimensions of a single x, from which only a local minimum is sought
+MOST_SAMPLED = 20  # dimensions in all, past which cutting planes take far fewer calls than sampling
+MOST_CUT = 500  # dimensions in all, past which their steps take too long to be chosen unasked
+LEAST_QUERIES = 12  # that a budget must buy them, beyond the calls below
+CUTTING_OVERHEAD = 200  # evaluations, for the noise and the tests of convexity
 LEAST_SAMPLED = 20_000  # evaluations, below which no ensemble can be cooled
 
 
@@ -52,6 +59,8 @@ class Plan:
     notes: tuple[str, ...] = ()
 
     def search_for(self, method: Method) -> SearchPolicy:
+        if method.tests_by_secants:
+            return SecantChecks(self.search.may_sample)
         return PopulationSearch(self.search.may_sample) if method.calls_payoff and method.needs_batches else self.search
 
 
@@ -126,9 +135,19 @@ class _Choice:
             return last
         if wants_kernel:
             return [Annealed(), *last]
+        cutting: list[Method] = [CuttingPlane()] if self._suits_cutting else []
         if self.may_sample and self._fits(Annealed()):
-            return [Extragradient(short=True), Annealed(), *last]
-        return [Extragradient(short=not self.may_sample), *last]
+            return [Extragradient(short=True), *cutting, Annealed(), *last]
+        return [Extragradient(short=not self.may_sample), *cutting, *last]
+
+    @property
+    def _suits_cutting(self) -> bool:
+        """Where sampling would be dear, and the budget allows a fair number of queries."""
+        dimension, cost, limits = self.game.dimension, self.structure.cost, self.options.limits()
+        is_dear = dimension > MOST_SAMPLED or cost.is_costly or limits.evaluations < math.inf
+        needed = CUTTING_OVERHEAD + LEAST_QUERIES * (1 if self.structure.differentiable else dimension + 3)
+        is_apt = dimension <= MOST_CUT and not self.game.has_module and self._fits(CuttingPlane())
+        return is_dear and is_apt and limits.affordable(cost) >= needed
 
     def _after_central(self) -> list[Method]:
         if self.may_sample and self._fits(Annealed()):
@@ -140,6 +159,8 @@ class _Choice:
         if reason := method.unfit(self.game, self.structure):
             able = [other.name for other in self._automatic() if other.assumes_convexity] or ["auto"]
             raise ValueError(f"method {method.name!r} cannot take this game: {reason}. Use method={able[-1]!r}")
+        if isinstance(method, CuttingPlane) and self.may_sample:
+            return [method, Annealed()]
         return [method, *self._after_central()] if isinstance(method, Central) else [method]
 
     def _searcher(self, mixed: Mixed) -> Method:
@@ -178,8 +199,12 @@ class _Choice:
                 "on an unbounded set, gap needs the payoff's gradients; and with verify=True, two points and a payoff "
                 "that is read to be convex-concave. Use a Box"
             )
+        if self.options.named_method and (reason := CutPair().unfit(self.game, self.structure)):
+            raise ValueError(f"method 'cutting_plane' cannot take this game: {reason}. Use method='auto'")
+        has_planes = all(has_proof(space, self.structure.differentiable) for space in self.game.spaces)
         if not self.options.verify:
-            return [MeasurePair(), AuditPair(pair.chains)]
+            cuts = self.options.named_method or (not has_planes and not is_read and self._suits_cutting)
+            return [CutPair() if cuts else MeasurePair(), AuditPair(pair.chains)]
         return [MeasurePair(), VerifyPair()] if self.structure.is_convex_concave else [VerifyPair()]
 
     def _for_batch(self, goal: Separable) -> list[Method]:

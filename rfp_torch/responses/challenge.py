@@ -28,7 +28,7 @@ def challenge(cost: Cost, own: Tensor, bound: float) -> bool:
     space, generator, start = cost.space, cost.generator, inward(cost, own[None])
     check_gradients_near(cost, own)
     refuse(cost, probe_convexity(cost, space, generator, around=own))
-    points = _witnesses(cost)
+    points = witnesses(cost, WITNESSES)
     cost.oracle.function.check_rows(*cost.player.ordered(torch.cat([start, points]), cost.opponents[:1]))
 
     def beats_bound(found: Minima) -> bool:
@@ -59,10 +59,10 @@ def check_gradients_near(cost: Cost, own: Tensor) -> None:
         check_gradients(function, cost.oracle.game.spaces, player.ordered(own, other), only=player.index)
 
 
-def _witnesses(cost: Cost) -> Tensor:
-    """A concave direction has its minimum on the boundary."""
+def witnesses(cost: Cost, count: int) -> Tensor:
+    """Half of them are on the boundary, since a concave direction has its minimum there."""
     space = cost.space
-    points = space.spread_points(WITNESSES, cost.generator)
+    points = space.spread_points(count, cost.generator)
     if space.dimension:
         rays = points[::2] - space.center
         lengths = space.ray_exit_step(space.center.expand_as(rays), rays, 6)[:, None].clamp_max(1e6)

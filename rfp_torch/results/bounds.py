@@ -64,7 +64,8 @@ class Violation:
     """Three points of `player` ("x" or "y") that show the payoff is not convex-concave.
 
     With the other player at `opponent`, the payoff at `between` is `excess` on the wrong side of the chord from `a` to
-    `b`: above it for x, below it for y.
+    `b`: above it for x, below it for y. With `of_set`, it is the player's set that is not convex: it holds `a` and
+    `b`, and not `between`.
     """
 
     player: str
@@ -73,8 +74,12 @@ class Violation:
     between: Tensor
     opponent: Tensor
     excess: float
+    of_set: bool = False
 
     def __str__(self) -> str:
+        if self.of_set:
+            name = self.player.upper()
+            return f"{name} is not convex: it holds {show(self.a)} and {show(self.b)}, but not {show(self.between)}"
         shape, side, other = ("convex", "above", "y") if self.player == "x" else ("concave", "below", "x")
         return (
             f"the payoff is not {shape} in {self.player}: with {other} = {show(self.opponent)}, its value at "
@@ -83,5 +88,7 @@ class Violation:
 
 
 def brief(violation: Violation) -> str:
+    if violation.of_set:
+        return f"{violation.player.upper()} is not convex: a chord leaves it; see .violation"
     shape, side = ("convex", "above") if violation.player == "x" else ("concave", "below")
     return f"the payoff is not {shape} in {violation.player}: {violation.excess:.3g} {side} a chord; see .violation"

@@ -8,8 +8,11 @@ from enum import Enum
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from samplers.core.tensors import Array
 
 
 def stored_as(key: str) -> dict[str, str]:
@@ -26,6 +29,8 @@ def to_plain(value: Any) -> Any:
         return {_key(field): to_plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, tuple | list):
         return [to_plain(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
     return value.value if isinstance(value, Enum) else value
 
 
@@ -42,6 +47,8 @@ def from_plain(kind: Any, tree: Any, device: torch.device) -> Any:
         return kind(**{names[key]: from_plain(hints[names[key]], item, device) for key, item in tree.items()})
     if kind is Tensor and isinstance(tree, Tensor):
         return tree.to(device)
+    if kind == Array and isinstance(tree, Tensor):
+        return tree.cpu().numpy()
     if kind in (int, float, bool, str) and not isinstance(tree, int | float if kind is float else kind):
         raise TypeError(f"expected {kind.__name__}, not {type(tree).__name__}")
     if kind in (int, float, bool, str) or (isinstance(kind, type) and issubclass(kind, Enum)):

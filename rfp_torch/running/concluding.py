@@ -48,6 +48,8 @@ def conclude(
         return run, status, at_incumbent(context, best) if is_mixed and takes_incumbent else best
     if context.oracle.ranks.size > 1 and status == Status.INTERRUPTED:  # they were stopped at different places
         return run, status, best
+    if run.violation and run.violation.of_set:  # no search can be trusted to stay within it
+        return run, status, best
     state, passed = run.state, False
     if method.assumes_convexity and (run.violation or not screened) and not context.verify:
         method, state = Mixed(), None
@@ -147,6 +149,7 @@ def to_solution(
         notes=(
             *context.notes,
             *plan.notes,
+            *run.notes,
             *_notes_on_rounding(context, answer),
             *(_notes_on(run, answer) if run.game else ()),
         ),

@@ -153,7 +153,8 @@ class Driver:
             self._prepare_oracle()
             if stored.incumbent and (player := context.sole_player):
                 self._oracle.evaluate(*player.ordered(stored.incumbent.point, player.opponent_space.center[None]))
-            state, best = method.resume(context, stored.state), stored.best and renewed(context, method, stored.best)
+            state = method.resume(context, stored.state)
+            best = stored.best and renewed(context, method, state, stored.best)
             if best and best.bounds.gap <= context.eps and not is_confirmed(context, best):
                 best = None
             last = stored.last and replace(stored.last, bounds=no_bounds(context, method))

@@ -56,6 +56,7 @@ class Run:
     looks: int = 0
     incumbent: Incumbent | None = field(default=None, metadata=stored_as("seen"))
     stop: Status | None = None  # set when the method itself can do no more
+    notes: tuple[str, ...] = ()
 
 
 def no_bounds(context: Context, method: Method) -> Bounds:

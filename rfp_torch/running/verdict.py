@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from samplers.densities.convexity import MARGIN
 from samplers.geometry.convex_set import ConvexSet
 
 from ..certificates.assumptions import confirm
-from ..certificates.certify import measure
-from ..certificates.empirical import audit
 from ..certificates.graph import check_graph, is_verified
 from ..certificates.rounding import cover_nearby, covered_rounding
 from ..context import Context
@@ -35,11 +34,11 @@ def after_step(context: Context, plan: Plan, run: Run, step: Step) -> Run:
     )
     replies = [response.point for response in step.responses if answer.bounds.verified]
     fell = (best and _disagree(context, best, answer)) or (would_end and not is_confirmed(context, answer, replies))
-    if fell:
+    if fell or step.retracts:
         answer, best = replace(answer, bounds=no_bounds(context, method)), None
     if answer.bounds.gap < (best.bounds.gap if best and not step.overrules else math.inf):
         best = answer
-    run = replace(run, best=best, last=answer)
+    run = replace(run, best=best, last=answer, notes=(*run.notes, step.note) if step.note else run.notes)
     if best and best.bounds.gap <= context.eps:
         return run
     stop = step.stop
@@ -47,7 +46,10 @@ def after_step(context: Context, plan: Plan, run: Run, step: Step) -> Run:
         stop = Status.CONVERGED if best or context.game.is_unbounded else Status.ITERATION_LIMIT
     elif answer.bounds.gap <= ROUNDING_MARGIN * sum(response.rounding for response in step.responses):
         stop = Status.PRECISION_LIMIT
-    if stop == Status.ITERATION_LIMIT and run.stage + 1 < len(plan.methods):
+    has_next = run.stage + 1 < len(plan.methods)
+    if has_next and (
+        stop == Status.ITERATION_LIMIT or (step.hands_over and plan.methods[run.stage + 1].assumes_convexity)
+    ):
         return replace(run, stage=run.stage + 1, method=plan.methods[run.stage + 1].name, state=None)
     return replace(run, stop=stop)
 
@@ -58,7 +60,7 @@ def after_violation(context: Context, plan: Plan, run: Run, violation: Violation
     run = replace(
         run, violation=violation, best=None, last=run.last and replace(run.last, bounds=no_bounds(context, final))
     )
-    if final.assumes_convexity:
+    if final.assumes_convexity or violation.of_set:
         return replace(run, stop=Status.NOT_CONVEX_CONCAVE)
     return replace(run, stage=len(plan.methods) - 1, method=final.name, state=None)
 
@@ -100,11 +102,7 @@ def _feasible(context: Context, method: Method, step: Step) -> Step:
         own if holds(space, own) else Strategy(space.restored_to_set(own.points), own.weights)
         for space, own in zip(spaces, (step.x, step.y))
     )
-    return _measured(context, method, x, y) if step.responses and all(map(holds, spaces, (x, y))) else Step(x, y)
-
-
-def _measured(context: Context, method: Method, x: Strategy, y: Strategy) -> Step:
-    return Step(x, y, measure(context, x, y) if method.assumes_convexity else audit(context, x, y))
+    return method.measured(context, None, x, y) if step.responses and all(map(holds, spaces, (x, y))) else Step(x, y)
 
 
 def _disagree(context: Context, first: Answer, second: Answer) -> bool:
@@ -120,16 +118,17 @@ def is_confirmed(context: Context, answer: Answer, replies: Sequence[Tensor] = (
     )
 
 
-def renewed(context: Context, method: Method, stored: Answer) -> Answer:
+def renewed(context: Context, method: Method, state: object, stored: Answer) -> Answer:
     """A stored answer, bounded again for this call's payoff, which may differ where no fingerprint looks."""
     random, looks = context.generator.get_state(), context.sampling.looks
-    fresh = answer_of(context, method, _measured(context, method, stored.x, stored.y))
+    fresh = answer_of(context, method, method.measured(context, state, stored.x, stored.y))
     context.generator.set_state(random)  # so that the run goes on as if it had never stopped
     context.sampling.looks = looks
     new, old, noise = fresh.bounds, stored.bounds, context.oracle.noise(fresh.value)
     same_kind = (new.certificate, new.verified) == (old.certificate, old.verified)
     implied = same_kind and old.lower <= new.lower + noise and new.upper <= old.upper + noise
-    return stored if implied and abs(fresh.value - stored.value) <= noise else fresh
+    is_same_pair = torch.equal(fresh.x.points, stored.x.points) and torch.equal(fresh.y.points, stored.y.points)
+    return stored if implied and is_same_pair and abs(fresh.value - stored.value) <= noise else fresh
 
 
 def at_incumbent(context: Context, answer: Answer) -> Answer:

@@ -1,0 +1,1 @@
+"""Cutting planes from values and membership tests, with a proved gap."""

@@ -1,0 +1,183 @@
+"""`cutting_plane`: a proved gap from values and membership tests, in O(N² log 1/ε) of each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from ...analysis.structure import Structure
+from ...context import Context
+from ...games.placed import PlacedGame
+from ...oracles.players import Cost, Player
+from ...responses.noise import measure_noise
+from ...responses.response import Response
+from ...results.status import Status
+from ...results.strategy import Strategy
+from ..base import Method, Step, Warm
+from .centring import Coupling
+from .charts import region_of
+from .localisation import Contradicted, Localisation, Progress, Proof
+from .models import FOUND, KNOWN, Model
+from .separation import Region
+
+MOST_DIMENSIONS = 1000  # for each player; a step costs their cube
+MOST_IDLE = 12  # queries in a row that cut nothing
+PATIENCE = 6  # steps for each dimension and 20 more, in which the gap must fall by a tenth
+QUERIES_IN_A_ROUND = 1 / 8  # for each dimension
+TOO_NOISY = (
+    "cutting planes stopped at a gap of {:.2g}, since noise of {:.1g} in the payoff, or a set's, blurs their secants"
+)
+CONTRADICTED = "cutting planes were given up, since their secants contradict each other by more than the measured noise"
+
+
+@dataclass(frozen=True)
+class CuttingPlaneState:
+    """The models, the least gap that they have shown and at which step, and the payoff's noise."""
+
+    progress: Progress
+    gap: float = math.inf
+    gained_at: int = 0
+    noise: float = 0.0
+
+
+@dataclass(frozen=True)
+class CuttingPlane(Method):
+    """Each round makes a few queries, and weighs all of them into a pair with its bounds."""
+
+    name = "cutting_plane"
+    State = CuttingPlaneState
+    needs_batches, tests_by_secants = False, True
+    most_rounds = 20_000
+
+    def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
+        if max(space.dimension for space in game.spaces) > MOST_DIMENSIONS:
+            return f"it is limited to {MOST_DIMENSIONS:,} dimensions for each player"
+        return super().unfit(game, structure) if game.dimension else "neither player has a choice"
+
+    def init(self, context: Context, warm: Warm | None) -> CuttingPlaneState:
+        """The walls of an earlier run are kept, and the first query is at its answer."""
+        for cost in context.costs(*(space.center for space in context.game.spaces)):
+            measure_noise(cost)
+        earlier = warm.state.progress.models if warm and warm.state else (None, None)
+        starts = warm.means if warm else (None, None)
+        return first_state([first_model(*each) for each in zip(context.players, earlier, starts)])
+
+    def step(self, context: Context, state: CuttingPlaneState) -> tuple[CuttingPlaneState, Step]:
+        regions = _regions(context, state)
+        try:
+            state, proof = advanced(context, regions, lambda side, other: context.players[side].cost(other), state)
+        except Contradicted:
+            centres = [space.center for space in context.game.spaces]
+            return state, Step.of(centres, stop=Status.ITERATION_LIMIT, retracts=True, note=CONTRADICTED)
+        step = _offered(context, regions, proof)
+        if has_stalled(state) and proof.gap > context.eps:
+            note = TOO_NOISY.format(state.gap, context.oracle.noise(step.value or 0.0))
+            step = replace(step, stop=Status.PRECISION_LIMIT, hands_over=True, note=note)
+        return state, step
+
+    def resume(self, context: Context, stored: CuttingPlaneState) -> CuttingPlaneState:
+        """It goes on only if the payoff has the same values at all the queries, and the sets the same walls."""
+        regions, (progress, oracle) = _regions(context, stored), (stored.progress, context.oracle)
+        if oracle.adapter:
+            oracle.adapter.noise, oracle.noise_measured = max(oracle.adapter.noise, stored.noise), {0, 1}
+        if len(progress.values) and all(map(_still_fits, regions, progress.models)):
+            values = oracle.evaluate(*(r.points(m.points[m.planes]) for r, m in zip(regions, progress.models)))[0]
+            if np.abs(values.cpu().numpy() - progress.values).max() <= 4 * oracle.noise(values):
+                return stored
+        return self.init(context, None)
+
+    def measured(self, context: Context, state: CuttingPlaneState | None, x: Strategy, y: Strategy) -> Step:
+        """By the models, for their own pair."""
+        if state is None or not len(state.progress.values):
+            return Step(x, y)
+        regions = _regions(context, state)
+        return _offered(context, regions, Localisation(regions, _no_cost, context.eps, state.progress).proof())
+
+    def finish(self, context: Context, state: CuttingPlaneState, last: Step) -> Step | None:
+        return None
+
+
+def first_model(player: Player, old: Model | None = None, start: Tensor | None = None) -> Model:
+    """Its centre is where the first query is to be."""
+    if old and _still_fits(region := Region(player, old.chart), old):
+        found = old.queries == FOUND
+        parts = (part[found] for part in (old.rows, old.limits, old.errors, old.points, old.queries))
+        model = Model.of_walls(region).with_rows(*parts)
+    else:
+        model = Model.of_walls(region_of(player))
+    if start is None:
+        return model
+    return replace(model, centre=np.r_[(start.cpu().numpy() - model.chart.origin) @ model.chart.inverse, 0])
+
+
+def first_state(models: Sequence[Model]) -> CuttingPlaneState:
+    return CuttingPlaneState(Progress(tuple(models), np.zeros(0), Coupling()))
+
+
+@np.errstate(all="ignore")
+def advanced(
+    context: Context, regions: Sequence[Region], cost_of: Callable[[int, Tensor], Cost], state: CuttingPlaneState
+) -> tuple[CuttingPlaneState, Proof]:
+    """After one round. It is short where calls are dear, since a round that a budget cuts is lost."""
+    work, dimension = Localisation(regions, cost_of, context.eps, state.progress), _dimension(state)
+    if not len(state.progress.values):
+        work.begin([model.centre[:-1] for model in state.progress.models])
+    is_dear = context.budget.cost.is_costly or context.budget.evaluations_left < 10 * dimension**2
+    queries = 1 if is_dear else max(QUERIES_IN_A_ROUND * dimension, 2)
+    for _ in range(dimension + 8):
+        if work.is_stuck or work.new_queries >= queries:
+            break
+        context.budget.check()
+        work.step()
+    proof, progress = work.proof(), work.progress
+    gap, gained_at = (proof.gap, progress.steps) if proof.gap < 0.9 * state.gap else (state.gap, state.gained_at)
+    return CuttingPlaneState(progress, gap, gained_at, context.oracle.noise(0.0)), proof
+
+
+def has_stalled(state: CuttingPlaneState) -> bool:
+    progress = state.progress
+    is_slow = progress.steps - state.gained_at > PATIENCE * (_dimension(state) + 20)
+    return progress.is_stuck or progress.idle_queries >= MOST_IDLE or is_slow
+
+
+def _dimension(state: CuttingPlaneState) -> int:
+    return sum(len(model.chart.reach) for model in state.progress.models)
+
+
+def _regions(context: Context, state: CuttingPlaneState) -> list[Region]:
+    return [Region(player, model.chart) for player, model in zip(context.players, state.progress.models)]
+
+
+def _no_cost(side: int, other: Tensor) -> Cost:
+    raise AssertionError("a proof makes no call")
+
+
+def _offered(context: Context, regions: Sequence[Region], proof: Proof) -> Step:
+    x, y = (region.points(u) for region, u in zip(regions, proof.pair))
+    for region, u in zip(regions, proof.pair):
+        if len(u) and not region.holds(u[None]).all():  # it is a mixture of points that were inside
+            tips = np.r_[np.eye(len(u)), -np.eye(len(u))]
+            region.refuse_dent(tips, -tips)
+            return Step.of([player.space.center for player in context.players])
+    value = float(context.oracle.table(x[None], y[None]))
+    responses = [Response(point, cost, bound) for point, cost, bound in zip((x, y), (value, -value), proof.bounds)]
+    return Step.of((x, y), responses, value=value)
+
+
+def _still_fits(region: Region, model: Model) -> bool:
+    """Whether the set has the same faces, holds the points at which walls were found, and has none just past them."""
+    (A, b), known, found = region.known_walls(), model.queries == KNOWN, model.queries == FOUND
+    if not (np.array_equal(A, model.rows[known, :-1]) and np.array_equal(b, model.limits[known])):
+        return False
+    if not (count := len(model.chart.reach)):
+        return bool(np.array_equal(model.chart.origin, region.space.center.cpu().numpy()))
+    touches, tips = model.points[found], np.r_[np.eye(count), -np.eye(count)]
+    past = touches * (model.limits[found] / (model.rows[found, :-1] * touches).sum(1) + 1e-9)[:, None]
+    return bool(
+        region.holds(np.r_[touches * (1 - 1e-9), tips]).all()
+        and not region.holds(np.r_[past, tips * b[: 2 * count, None]]).any()
+    )
