@@ -11,6 +11,7 @@ NAMES = (
     "verification",
     "training",
     "solvers",
+    "values",
     "scaling",
     "networks",
     "sampling",

@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
+import rfp_torch as rfp
 from examples import (
     batch_attack,
     blotto,
@@ -22,6 +23,7 @@ from examples import (
     project_allocation,
     robust_portfolio,
     sensor_cover,
+    simulator_game,
     training_loop,
 )
 
@@ -141,3 +143,8 @@ def test_an_untrained_generator_is_nearly_always_caught(tmp_path):
         first, _ = gan_exploitability.main(tmp_path / "gan.png", steps=5, looks=1)
     perfect, chance = -2 * np.log1p(np.exp(-gan_exploitability.LARGEST_LOGIT)), -2 * np.log(2)
     assert first.lower < chance < perfect - 0.2 < first.upper <= perfect and (tmp_path / "gan.png").stat().st_size
+
+
+def test_the_simulator_game():
+    solution = rfp.solve(simulator_game.cost, *simulator_game.sets(), method="cutting_plane", eps=1e-2, seed=0)
+    assert (solution.status, solution.certificate) == ("converged", "proved") and solution.evaluations < 1000

@@ -17,11 +17,13 @@ from ...oracles.players import Player
 from .centring import Block, recentre
 from .separation import Chart, Region
 
-ROUND_ENOUGH = 6.0  # times the dimension plus two, for the reach; in few dimensions, times the root of that
-FEW = 24  # dimensions, in which rounding is cheap
+ROUND_ENOUGH = 2.0  # times the root of the dimension plus two, for the reach
+LOOSE_ENOUGH = 6.0  # times the dimension plus two itself, where rounding is dear
+FEW = 12  # dimensions, in which rounding is cheap
 GUESSED_REACH = 1e7  # of a set that states no extent
 MOST_CHARTS = 6
 CUTS = 12  # for each dimension, toward one chart
+JITTER = 0.05  # of the ellipsoid, since an axis may point straight at a corner
 WALL_ERROR = 0.002
 ROOM = 0.999  # of the measured distance to the boundary, which keeps each axis's tip inside
 DENT_CHORDS = 32
@@ -37,7 +39,8 @@ def region_of(player: Player) -> Region:
     if not space.can("faces") and not space.can("barrier"):
         _screen(region)
         region = region.with_measured_noise()
-    enough = ROUND_ENOUGH * (space.dimension + 2) ** (0.5 if space.dimension <= FEW else 1)
+    size = space.dimension + 2
+    enough = ROUND_ENOUGH * size**0.5 if space.dimension <= FEW else LOOSE_ENOUGH * size
     for _ in range(MOST_CHARTS):
         if region.chart.reach.max() <= enough or not (rounder := _rounder(region)):
             break
@@ -106,6 +109,7 @@ def _cut_a_tip(region: Region, outer: Block) -> bool:
     axes = np.linalg.svd(outer.along_ellipsoid(np.eye(len(outer.point))).T)
     halves = axes.S[:, None] * axes.Vh / 2
     tips = outer.point + np.r_[0 * halves[:1], halves, -halves]
+    tips = tips + JITTER * region.normals(len(tips), len(halves)) @ halves / len(halves) ** 0.5
     tips = tips[~region.holds(tips)]
     if not len(tips):
         return False

@@ -43,7 +43,7 @@ def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float, valu
         slopes = chart.axes @ gradients[0].cpu().numpy()
         if np.isfinite(slopes).all():
             blur = chart.blur(u) + 8 * cost.oracle.function.roundoff * chart.reach
-            return Plane(float(values), slopes, cost.noise(values) + np.abs(slopes) @ blur, 0.0, step)
+            return Plane(float(values), slopes, cost.noise(values) + np.abs(slopes) @ blur, 0.0, cost.nudge)
     signs = outward(u)
     rows = u + np.r_[stencil(signs, step), np.zeros((int(value is None), len(u)))]
     if not region.holds(rows).all():
@@ -56,7 +56,8 @@ def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float, valu
         measured, cost.noise(values) - measured, float((np.abs(around[:-1] - value) / step * chart.blur(u)).max())
     )
     found, of_noise = enclosed(value - noise, around + noise, signs, step), 4 * len(u) * noise / step
-    next_step = _adapted(step, of_noise, found.doubt - of_noise, ERROR_SHARE * eps / chart.reach.max())
+    of_room = 2 * step * abs(found.slopes @ u) / chart.reach.max()  # the stencil keeps queries off the boundary
+    next_step = _adapted(step, of_noise, found.doubt - of_noise + of_room, ERROR_SHARE * eps / chart.reach.max())
     return Plane(value, found.slopes, noise, found.doubt, next_step)
 
 

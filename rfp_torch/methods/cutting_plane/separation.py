@@ -22,9 +22,11 @@ from ...responses.violations import NotConvexConcave
 from ...results.bounds import Violation
 from .secants import enclosed, stencil
 
-MOST_SECTIONS = 8  # into which one call cuts a single bracket, since each call has a fixed cost too
+# Each call has a fixed cost too, so a few brackets are cut into many sections: so many points for each dimension.
+BATCH_SHARE = 0.5
+LEAST_BATCH = 3
 LONGER_STENCILS = (10.0, 300.0, 1e4)
-TOLERATED = 8.0  # times the error that was asked of a wall
+TOLERATED = 4.0  # times the error that was asked of a wall
 NOISE_SPACINGS = np.array([1e-8, 3e-6, 1e-3])  # the gauge's slope is about 1, so these cover float32 and most solvers
 NOISE_TOLERANCE = 1e-3  # of each spacing, to which the gauge is found
 LONGEST_STEP = 0.1
@@ -93,9 +95,10 @@ class Region:
 
     def gauges(self, rows: Array, low: Array, high: Array, guess: Array, tolerance: Array) -> tuple[Array, Array]:
         """Narrow brackets on γ to the tolerance, by halving asinh((t − guess) / tolerance): a good guess is quick."""
-        low, high, sections = low.copy(), high.copy(), MOST_SECTIONS // min(len(rows), MOST_SECTIONS // 2)
-        shares = np.arange(1, sections) / sections
+        low, high, batch = low.copy(), high.copy(), max(BATCH_SHARE * rows.shape[1], LEAST_BATCH)
         while len(at := np.flatnonzero(high - low > np.maximum(tolerance, 4 * ROUNDOFF * high))):
+            sections = 1 + max(int(batch / len(at)), 1)
+            shares = np.arange(1, sections) / sections
             scale, middle = np.maximum(tolerance[at], 4 * ROUNDOFF * low[at])[:, None] / 2, guess[at, None]
             first, last = (np.arcsinh((end[at, None] - middle) / scale) for end in (low, high))
             tries = middle + scale * np.sinh(first + shares * (last - first))
