@@ -4,13 +4,15 @@ from torch import Tensor
 
 from samplers.core.tensors import as_tensor
 from samplers.geometry.convex_set import ConvexSet, check_set
+from samplers.graphs.tracing import is_tracing
 
 
 def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
     """max over q in `space` of q · losses, as a tensor whose gradient is the worst q. Leading dimensions are a batch.
 
     There is no solve: it takes a sort or a scalar search. The result has the losses' dtype and device. It works
-    under `torch.func`, and a loss of −inf gets no weight if the set allows that.
+    under `torch.func`, and a loss of −inf gets no weight if the set allows that. Inside a payoff it is read as
+    convex, for a box, a ball, an ellipsoid or a plain or capped simplex; so a robust constraint can be verified.
 
         worst_case(losses, CappedSimplex(len(losses), 1 / 16)).backward()   # the mean of the 16 largest
     """
@@ -26,4 +28,5 @@ def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
         )
     if not space.can("minimize_linear"):
         raise ValueError(f"{space!r} has no linear minimiser; use rfp.value(lambda x, q: q @ losses, ...) instead")
-    return space.differentiable_support(losses)
+    formula = space.support_formula(losses) if is_tracing() else None
+    return space.differentiable_support(losses) if formula is None else formula

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from samplers.geometry.convex_set import ConvexSet
-from samplers.sets.copies import joined_sets
+from samplers.sets.joining import joined_sets
 
 from .game import Game
 

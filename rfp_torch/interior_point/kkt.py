@@ -27,6 +27,8 @@ from .factorisation import Stalled, factor_dense, factor_sparse
 ALL_DENSE = 160  # unknowns, up to which one dense factorisation is the quickest
 FEW = 32  # unknowns in a group that is not worth eliminating
 WIDE = 300  # entries in a row, past which its outer product is not formed
+FILL = 16  # entries for each column of a Gram matrix, from which its sparse factor is all but dense
+MOST_KEPT = 3000  # unknowns that are put in the dense part by choice, to leave the rest diagonal
 MOST_UNKNOWNS = 12_000  # in the dense part, which then takes 1.2 GB
 MOST_COUPLED = 2**28  # entries between the dense part and the eliminated one: 2 GB
 RIDGE = 1e-14  # lets equalities depend on each other
@@ -62,6 +64,8 @@ class KKTSystem:
             if 0 < 2 * wide.sum() < min(count.max() for count in counts):
                 self._border(d[wide], [side[wide] for side in sides])
                 d, sides = d[~wide], tuple(side[~wide] for side in sides)
+            elif len(sides) == 1 and self._is_wide_data(counts[0], sides[0]):
+                return self._border(d, [sides[0]])
         for (a, A), (b, B) in itertools.product(sides[0].terms.items(), sides[-1].terms.items()):
             i, j = self._groups[a], self._groups[b]
             if len(sides) == 2 or i <= j:
@@ -69,6 +73,12 @@ class KKTSystem:
                     raise Stalled(f"Newton's equations have over {MOST_UNKNOWNS:,} densely coupled unknowns")
                 block = weighted_gram(A, d, B)
                 self.add_block(i, j, plus(block, flipped(block)) if len(sides) == 2 and i == j else block)
+
+    @staticmethod
+    def _is_wide_data(counts: Array, rows: Expr) -> bool:
+        """Far fewer rows than columns, which their Gram matrix would fill: Woodbury's identity then pays."""
+        columns = sum(variable.size for variable in rows.terms)
+        return 4 * len(counts) < columns < counts @ counts / FILL and len(counts) <= MOST_KEPT
 
     def sum_over_ranks(self) -> None:
         """Add up the ranks' blocks, as dense matrices."""
@@ -107,13 +117,17 @@ class KKTSystem:
                 whole[tops[r] : tops[r + 1], lefts[c] : lefts[c + 1]] = as_dense(M)
         return whole
 
+    def _are_diagonal(self, *groups: int) -> bool:
+        return not self._equalities and all(self._blocks[at, at].ndim == 1 for at in groups)
+
     def _groups_to_eliminate(self) -> list[int]:
         if sum(self._sizes) <= ALL_DENSE:
             return []
         eliminated = [
             at for at in self._groups.values() if not is_dense(self._blocks[at, at]) and self._sizes[at] > FEW
         ]
-        if len(eliminated) == 2 and is_dense(self._blocks.get((0, 1))):
+        is_lopsided = len(eliminated) == 2 and min(self._sizes[:2]) <= min(MOST_KEPT, max(self._sizes[:2]) / 8)
+        if len(eliminated) == 2 and (is_dense(self._blocks.get((0, 1))) or (is_lopsided and self._are_diagonal(0, 1))):
             eliminated = [max(eliminated, key=self._sizes.__getitem__)]
         many = [at for at, owner in self._equalities.items() if owner in eliminated and self._sizes[at] > FEW]
         return eliminated + [at for at in many if not is_dense(self._block(at, self._equalities[at]))]

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from samplers.core.errors import PayoffError
 from samplers.geometry.convex_set import ConvexSet
-from samplers.sets.copies import joined_sets
+from samplers.sets.joining import joined_sets
 
 from ..analysis.structure import Structure
 from ..context import Context

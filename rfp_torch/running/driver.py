@@ -13,7 +13,7 @@ from samplers.core.clock import OutOfTime
 from ..analysis.structure import Refuted
 from ..certificates.assumptions import recheck_gradients, screen_convexity
 from ..context import Context
-from ..methods.base import Method
+from ..methods.base import Method, Warm
 from ..planning.options import Options
 from ..planning.planner import Plan
 from ..responses.violations import NotConvexConcave
@@ -205,6 +205,8 @@ class Driver:
         if method.assumes_convexity and not self._screened:
             screen_convexity(self.context)
             self._screened = True
+        if method.assumes_convexity and self.run.stage and self.run.best:  # an earlier method has stopped short
+            warm = Warm(self.run.best.x, self.run.best.y)
         if warm and not isinstance(warm.state, method.State):
             warm = replace(warm, state=None)
         return method.init(self.context, warm)

@@ -268,6 +268,10 @@ class ConvexSet:
         weights = constant_of(lambda rows: self.minimize_linear(-rows.reshape(-1, self.size).to(self.center)), wide)
         return (weights * torch.where(weights == 0, wide.nan_to_num(math.nan), wide)).sum(-1).to(losses.dtype)
 
+    def support_formula(self, losses: Tensor) -> Tensor | None:
+        """The support function in operators that a graph can read, if it has such a form."""
+        return None
+
     def _random_directions(self, count: int, generator: Generator) -> Tensor:
         """Random directions within the affine hull, about as long as the set is wide."""
         return normal(self.center, generator, count, self.dimension) @ self.basis
@@ -300,7 +304,8 @@ class ConvexSet:
         return 2**20 * self.typical_widths if self.extent is None else self.extent[1] - self.extent[0]
 
     def _parts_within(self) -> tuple[ConvexSet, ...]:
-        return tuple(part for held in vars(self).values() for part in _as_tuple(held) if isinstance(part, ConvexSet))
+        parts = (part for held in vars(self).values() for part in _as_tuple(held) if isinstance(part, ConvexSet))
+        return tuple(dict.fromkeys(parts))
 
     @property
     def _made_in_inference(self) -> bool:

@@ -16,7 +16,7 @@ from ..core.clock import interruptible, tick
 from ..core.tensors import ROUNDOFF, Array
 from .atoms import Atom, Multiply, Select, SmoothElementwise, atoms_of
 from .expressions import Expr, Input, Source, Untraceable, allowing
-from .matrices import Matrix, apply, as_dense, by_sign
+from .matrices import Matrix, apply, as_dense, by_sign, entries_of
 from .passes import second_derivative
 
 MOST_FORMS = 256  # quadratic forms in one expression, each of which costs a Hessian
@@ -129,6 +129,36 @@ class DCPAnalysis:
             self._known[source] = self._of_atom(source) if isinstance(source, Atom) else Curvature(~none, none, none)
         return self._known[source]
 
+    def _has_convex_transform(self, u: Expr, outer: SmoothElementwise) -> bool:
+        """Whether u is log-convex, if `outer` is a logarithm, or has a convex root, if it is a square root.
+
+        Both classes hold the constants that are not negative, the opponent's included, and are closed under sums and
+        under products with those. Log-convex functions are closed under all products.
+        """
+        is_log = outer.name == "log"
+        if not (is_log or (outer.name == "pow" and outer.curve.exponent == 0.5)):
+            return False
+        own = {source: M for source, M in u.terms.items() if self._variable in source.inputs}
+        fixed = Expr({source: M for source, M in u.terms.items() if source not in own}, u.const)
+        if (fixed.range[0] < 0).any() or any((entries_of(M) < 0).any() for M in own.values()):
+            return False
+        for source in own:
+            if isinstance(source, Multiply):
+                may_multiply = is_log or sum(self._variable in arg.inputs for arg in source.args) == 1
+                holds = may_multiply and all(self._has_convex_transform(arg, outer) for arg in source.args)
+            else:
+                holds = isinstance(source, SmoothElementwise) and self._is_transformed_affine(source, is_log)
+            if not holds:
+                return False
+        return True
+
+    def _is_transformed_affine(self, atom: SmoothElementwise, is_log: bool) -> bool:
+        """exp of an affine function, a negative power of a positive one, or for a root also the square of any."""
+        if degree(atom.args[0], [self._variable], self._own) != 1:
+            return False
+        is_reciprocal = atom.name == "pow" and (atom.curve.exponent or 0) < 0 and (atom.args[0].range[0] > 0).all()
+        return bool(atom.name == "exp" or is_reciprocal or (is_square(atom) and not is_log))
+
     def _of_atom(self, atom: Atom) -> Curvature:
         inner = [self.of(arg) for arg in atom.args]
         if isinstance(atom, Multiply):
@@ -144,6 +174,8 @@ class DCPAnalysis:
             )
             return Curvature(condition.moves | a.moves | b.moves, curves_up, curves_down)
         (u,), properties = inner, atom.properties()
+        if isinstance(atom, SmoothElementwise) and u.curves_up.any() and self._has_convex_transform(atom.args[0], atom):
+            return Curvature(u.moves, u.moves, np.zeros_like(u.moves))
         may_fall, may_rise = np.logical_not(properties.increasing), np.logical_not(properties.decreasing)
         moves, curves_up, curves_down = (
             atom.total(flags) > 0

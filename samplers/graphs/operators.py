@@ -54,12 +54,22 @@ SUM = 2
 SATURATED = 36.0  # the logit from which 1 − sigmoid is lost in float64
 
 
-def _cumulative_product(u: Expr, dim: int) -> Expr:
-    """In log₂ n rounds of products (Hillis and Steele)."""
+def _scanned(join: Callable[[Expr, Expr], Expr], u: Expr, dim: int) -> Expr:
+    """A cumulative operation, in log₂ n rounds (Hillis and Steele)."""
     for shift in (2**at for at in range((u.shape[dim] - 1).bit_length() if u.ndim else 0)):
-        earlier = np.roll(u.ids, shift, dim)
-        u = multiply(u, chosen(earlier < u.ids, u.take(earlier), 1.0))
+        ids = np.moveaxis(u.ids, dim, 0)
+        joined = concatenated([u.take(ids[:shift]), join(u.take(ids[:-shift]), u.take(ids[shift:]))])
+        u = joined.take(np.moveaxis(joined.ids.reshape(ids.shape), 0, dim))
     return u
+
+
+def _log_add_exp(a: Any, b: Any) -> Expr:
+    return reduced(LogSumExp, stacked(a, b), -1)
+
+
+def _pairwise_distances(u: Expr, p: float) -> Expr:
+    first, second = np.triu_indices(u.shape[0], 1)
+    return _norm(u[first] - u[second], p, -1)
 
 
 def _loss(losses: Expr, call: Call, weight: Any = None) -> Expr:
@@ -301,7 +311,7 @@ OPERATORS: dict[str, Rule] = {
     "sum": lambda c: c["self"].sum(c.read.get("dim")),
     "mean": lambda c: c["self"].mean(c.read.get("dim")),
     "cumsum": lambda c: cumulative(c["self"], c["dim"]),
-    "cumprod": lambda c: _cumulative_product(c["self"], c["dim"]),
+    "cumprod": lambda c: _scanned(multiply, c["self"], c["dim"]),
     "trace": _of(lambda u: u.take(u.ids.diagonal()).sum()),
     "prod": lambda c: reduce(multiply, map(c["self"].take, c["self"].rows(c.read.get("dim"))[0].T)),
     # Products of matrices.
@@ -352,6 +362,9 @@ OPERATORS: dict[str, Rule] = {
     "dist": _of(lambda a, b, p: _norm(a - b, p, None)),
     "_cdist_forward": _of(_distances),
     "_euclidean_dist": _of(lambda a, b: _distances(a, b, 2)),
+    "_pdist_forward": _of(_pairwise_distances),
+    "cummax": lambda c: _scanned(maximum, c["self"], c["dim"]),
+    "cummin": lambda c: _scanned(minimum, c["self"], c["dim"]),
     "hypot": _of(lambda a, b: reduced(Norm, stacked(a, b), -1)),
     "_linalg_eigh": _eigenvalues,
     # Jumps.
@@ -390,7 +403,8 @@ OPERATORS: dict[str, Rule] = {
     "elu": _of(_elu),
     "celu": _of(lambda u, alpha: _elu(u, alpha, inner=1 / alpha)),
     "logsumexp": lambda c: reduced(LogSumExp, c["self"], c["dim"]),
-    "logaddexp": _of(lambda a, b: reduced(LogSumExp, stacked(a, b), -1)),
+    "logaddexp": _of(_log_add_exp),
+    **dict.fromkeys(("logcumsumexp", "_logcumsumexp"), lambda c: _scanned(_log_add_exp, c["self"], c["dim"])),
     "_log_softmax": _log_softmax,
     **dict.fromkeys(("_softmax", "_safe_softmax"), lambda c: smooth_elementwise("exp", _log_softmax(c))),
     "var": _variance,
@@ -413,4 +427,6 @@ OPERATORS: dict[str, Rule] = {
 PICKS = "clone neg relu abs amax amin max min maximum minimum topk sort max_pool2d_with_indices"
 EXACT = frozenset(f"{MOVES} {PICKS}".split())
 # Those that give a number for a NaN, as does any whose result is not of floating point.
-HIDE_NAN = frozenset(["sign", "sgn", "heaviside", "fmax", "fmin", "topk", "sort", "softshrink", "threshold"])
+HIDE_NAN = frozenset(
+    ["sign", "sgn", "heaviside", "fmax", "fmin", "cummax", "cummin", "topk", "sort", "softshrink", "threshold"]
+)

@@ -97,6 +97,11 @@ def trace(
     )
 
 
+def is_tracing() -> bool:
+    """Whether a function is being called for its graph, or for the check of that against leaks."""
+    return any(isinstance(mode, _Exits) for mode in torch.overrides._get_current_function_mode_stack())
+
+
 def _places(tensor: Tensor, count: int) -> Array:
     return torch.arange(count, device="cpu").as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).numpy()
 

@@ -138,6 +138,9 @@ class Diamond(ConvexSet):
         surface = self.center + self._radius * offsets.sign() * self._shares.project(offsets.abs() / self._radius)
         return torch.where(self.inside(points)[:, None], points, surface)
 
+    def support_formula(self, losses: Tensor) -> Tensor:
+        return losses @ self.center.to(losses) + self._radius * losses.abs().amax(-1)
+
     def draw_uniform(self, count: int, generator: Generator) -> Tensor:
         shares = -torch.log1p(-uniform(self.center, generator, count, self.size + 1))
         signs = normal(self.center, generator, count, self.size).sign()

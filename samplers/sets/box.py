@@ -80,6 +80,9 @@ class Box(ConvexSet):
     def minimize_linear(self, slopes: Tensor) -> Tensor:
         return torch.where(slopes > 0, self._low, self._high)
 
+    def support_formula(self, losses: Tensor) -> Tensor:
+        return losses @ self.center.to(losses) + losses.abs() @ self._width.to(losses) / 2
+
     def project(self, points: Tensor) -> Tensor:
         return points.clamp(self._low, self._high)
 

@@ -93,6 +93,10 @@ class CappedSimplex(ConvexSet):
         shares = shares.scatter(-1, top.argmin(-1, keepdim=True), 1 - (self._count - 1) * self._cap)
         return (shares * top).sum(-1).to(top.dtype)
 
+    def support_formula(self, losses: Tensor) -> Tensor:
+        top = losses.topk(self._count).values
+        return self._cap * top[..., :-1].sum(-1) + (1 - (self._count - 1) * self._cap) * top[..., -1]
+
     def graph_description(self) -> Description:
         return replace(Description.of_system(self.inequalities()), span=lambda M: (M.min(1), M.max(1)))
 

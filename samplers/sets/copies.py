@@ -1,17 +1,14 @@
 """Many sets of one size as one set, at the cost of a few tensor operations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
-import torch
 from torch import Generator, Tensor
 
 from ..geometry.convex_set import (
     ConvexSet,
 )
 from ..geometry.description import Description
-from .box import Box
-from .product import Product
 
 
 class Copies(ConvexSet):
@@ -77,11 +74,3 @@ class Copies(ConvexSet):
         if self.unbounded_coordinates is None:
             return self
         return Copies(self._space.truncated_to(radius), self._count)
-
-
-def joined_sets(spaces: Sequence[ConvexSet]) -> ConvexSet:
-    if all(space is spaces[0] for space in spaces):
-        return Copies(spaces[0], len(spaces))
-    if all(type(space) is Box for space in spaces):
-        return Box(*(torch.cat(ends) for ends in zip(*(space.extent for space in spaces if space.extent))))
-    return Product(*spaces)

@@ -80,6 +80,10 @@ class Ellipsoid(ConvexSet):
         length = along.norm(dim=-1, keepdim=True)
         return self.center - self._grown(torch.where(length > 0, along / length, 0.0))
 
+    def support_formula(self, losses: Tensor) -> Tensor:
+        along = self._grown(losses.to(self.center), back=True)
+        return losses @ self.center.to(losses) + along.norm(dim=-1).to(losses)
+
     def draw_uniform(self, count: int, generator: Generator) -> Tensor:
         direction = normal(self.center, generator, count, self.dimension)
         radius = uniform(self.center, generator, count, 1) ** (1 / max(self.dimension, 1))

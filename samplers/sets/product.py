@@ -1,5 +1,6 @@
 """Cartesian products of sets."""
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -13,6 +14,9 @@ from ..geometry.convex_set import (
 )
 from ..geometry.description import Description
 from ..geometry.linear import LinearSystem
+from .copies import Copies
+
+LEAST_COPIES = 64  # of one set in a row, from which they are taken as a batch
 
 
 class Product(ConvexSet):
@@ -29,6 +33,10 @@ class Product(ConvexSet):
             raise ValueError("a Product needs at least one set")
         self._sets = tuple(check_set("each argument of Product", part) for part in sets)
         self._sizes = [part.size for part in sets]
+        runs = [list(run) for _, run in itertools.groupby(self._sets, id)]
+        self._batches = tuple(
+            part for run in runs for part in (run if len(run) < LEAST_COPIES else [Copies(run[0], len(run))])
+        )
         self.shape = (sum(self._sizes),)
 
     def split(self, points: Tensor) -> tuple[Tensor, ...]:
@@ -41,12 +49,16 @@ class Product(ConvexSet):
             yield part, points[..., start : start + size]
             start += size
 
+    def _batched(self, points: Tensor) -> Iterator[tuple[ConvexSet, Tensor]]:
+        """The same, with each long run of one set as a single part, for the operations that `Copies` has."""
+        return zip(self._batches, points.split([part.size for part in self._batches], -1))
+
     def can(self, ability: str) -> bool:
-        return all(part.can(ability) for part in self._sets)
+        return all(part.can(ability) for part in dict.fromkeys(self._sets))
 
     @cached_property
     def center(self) -> Tensor:
-        return torch.cat([part.center for part in self._sets])
+        return torch.cat([part.center for part in self._batches])
 
     @cached_property
     def basis(self) -> Tensor:
@@ -55,18 +67,18 @@ class Product(ConvexSet):
 
     @property
     def dimension(self) -> int:
-        return sum(part.dimension for part in self._sets)
+        return sum(part.dimension for part in self._batches)
 
     @property
     def typical_widths(self) -> Tensor:
-        return torch.cat([part.typical_widths for part in self._sets])
+        return torch.cat([part.typical_widths for part in self._batches])
 
     @property
     def unbounded_coordinates(self) -> Tensor | None:
-        masks = [part.unbounded_coordinates for part in self._sets]
+        masks = [part.unbounded_coordinates for part in self._batches]
         if all(mask is None for mask in masks):
             return None
-        return torch.cat([p.center.isnan() if mask is None else mask for p, mask in zip(self._sets, masks)])
+        return torch.cat([p.center.isnan() if mask is None else mask for p, mask in zip(self._batches, masks)])
 
     def truncated_to(self, radius: float) -> ConvexSet:
         if self.unbounded_coordinates is None:
@@ -74,13 +86,13 @@ class Product(ConvexSet):
         return Product(*(part.truncated_to(radius) for part in self._sets))
 
     def graph_description(self) -> Description | None:
-        parts = [description for part in self._sets if (description := part.graph_description())]
-        return Description.product(parts) if len(parts) == len(self._sets) else None
+        parts = [description for part in self._batches if (description := part.graph_description())]
+        return Description.product(parts) if len(parts) == len(self._batches) else None
 
     @cached_property
     def extent(self) -> tuple[Tensor, Tensor] | None:
-        boxes = [part.extent for part in self._sets if part.extent is not None]
-        if len(boxes) < len(self._sets):
+        boxes = [part.extent for part in self._batches if part.extent is not None]
+        if len(boxes) < len(self._batches):
             return None
         return torch.cat([box[0] for box in boxes]), torch.cat([box[1] for box in boxes])
 
@@ -93,7 +105,7 @@ class Product(ConvexSet):
         return any(part.creased for part in self._sets)
 
     def inside(self, points: Tensor) -> Tensor:
-        return torch.stack([part.inside(piece) for part, piece in self._parts(points)]).all(0)
+        return torch.stack([part.inside(piece) for part, piece in self._batched(points)]).all(0)
 
     def barrier(self, points: Tensor) -> tuple[Tensor, Tensor]:
         values, gradients = zip(*(part.barrier(piece) for part, piece in self._parts(points)))
@@ -110,10 +122,10 @@ class Product(ConvexSet):
         return torch.stack(lows).amax(0), torch.stack(highs).amin(0)
 
     def minimize_linear(self, slopes: Tensor) -> Tensor:
-        return torch.cat([part.minimize_linear(piece) for part, piece in self._parts(slopes)], -1)
+        return torch.cat([part.minimize_linear(piece) for part, piece in self._batched(slopes)], -1)
 
     def project(self, points: Tensor) -> Tensor:
-        return torch.cat([part.project(piece) for part, piece in self._parts(points)], -1)
+        return torch.cat([part.project(piece) for part, piece in self._batched(points)], -1)
 
     def inequalities(self) -> LinearSystem:
         return self.outer_polytope()
@@ -140,15 +152,15 @@ class Product(ConvexSet):
         return torch.cat([part.projection_scales for part in self._sets])
 
     def holds_to_tolerance(self, points: Tensor, tolerance: float) -> Tensor:
-        return torch.stack([part.holds_to_tolerance(piece, tolerance) for part, piece in self._parts(points)]).all(0)
+        return torch.stack([part.holds_to_tolerance(piece, tolerance) for part, piece in self._batched(points)]).all(0)
 
     def feasible_to_rounding(self, points: Tensor) -> Tensor:
-        return torch.stack([part.feasible_to_rounding(piece) for part, piece in self._parts(points)]).all(0)
+        return torch.stack([part.feasible_to_rounding(piece) for part, piece in self._batched(points)]).all(0)
 
     def restored_to_set(self, points: Tensor) -> Tensor:
         pieces = [
             piece if part.feasible_to_rounding(piece).all() else part.restored_to_set(piece)
-            for part, piece in self._parts(points)
+            for part, piece in self._batched(points)
         ]
         return torch.cat(pieces, -1)
 
@@ -156,10 +168,10 @@ class Product(ConvexSet):
         return torch.cat([part.any_member() for part in self._sets])
 
     def along_hull(self, ways: Tensor) -> Tensor:
-        return torch.cat([part.along_hull(piece) for part, piece in self._parts(ways)], -1)
+        return torch.cat([part.along_hull(piece) for part, piece in self._batched(ways)], -1)
 
     def tied_to_definition(self, points: Tensor) -> Tensor:
         return torch.cat([part.tied_to_definition(piece) for part, piece in self._parts(points)], -1)
 
     def spread_points(self, count: int, generator: Generator) -> Tensor:
-        return torch.cat([part.spread_points(count, generator) for part in self._sets], -1)
+        return torch.cat([part.spread_points(count, generator) for part in self._batches], -1)
