@@ -17,7 +17,7 @@ from torch import Tensor
 from samplers.core.tensors import ROUNDOFF, Array
 from samplers.graphs.curvature import HESSIAN_ENTRIES, DCPAnalysis, degree
 from samplers.graphs.expressions import Expr, Input, Source, Untraceable, allowing
-from samplers.graphs.matrices import as_dense
+from samplers.graphs.matrices import Matrix, as_dense
 from samplers.graphs.passes import second_derivative
 from samplers.graphs.traced_function import trace_function
 
@@ -91,7 +91,7 @@ def _rounding_within(
         (low, high), reach = domain.variable.range, radius if at == index else 0.0
         near = Input(np.fmin(np.fmax(low, rows[0] - reach), rows[0]), np.fmax(np.fmin(high, rows[0] + reach), rows[0]))
         given[near] = rows
-        terms = {near: domain.point.terms[domain.variable]} if near.size else {}
+        terms: dict[Source, Matrix] = {near: domain.point.terms[domain.variable]} if near.size else {}
         points.append(Expr(terms, domain.point.const))
     try:
         with function.as_traced():

@@ -57,10 +57,11 @@ class Plan:
     methods: tuple[Method, ...]
     search: SearchPolicy
     notes: tuple[str, ...] = ()
+    is_automatic: bool = False
 
     def search_for(self, method: Method) -> SearchPolicy:
         if method.tests_by_secants:
-            return SecantChecks(self.search.may_sample)
+            return SecantChecks(self.search.may_sample, is_wary=self.is_automatic)
         return PopulationSearch(self.search.may_sample) if method.calls_payoff and method.needs_batches else self.search
 
 
@@ -72,7 +73,9 @@ def plan(game: PlacedGame, structure: Structure, options: Options, goal: Goal) -
     if scarce and cost.is_costly and not are_scarce(game, CallCost(), limits):
         notes = (f"each point takes {cost.per_row * 1e3:.3g} ms even in a batch, so searches are sized by the clock",)
     methods = _Choice(game, structure, options, goal, may_sample).methods()
-    return Plan(tuple(methods), (SequentialSearch if scarce else PopulationSearch)(may_sample), notes)
+    return Plan(
+        tuple(methods), (SequentialSearch if scarce else PopulationSearch)(may_sample), notes, not options.named_method
+    )
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from ..oracles.players import Cost
 
 SPACINGS = np.geomspace(1e-11, 1e-2, 7)  # as shares of a chord
 PLACES = np.array([0.0, 0.83, 2.1, 2.87, 4.2, 4.95, 6.13, 7.0])  # uneven, so that no staircase keeps in step with them
+MOST_DECIMALS = 10
+LEAST_STEPS = 6  # with fewer, the function is one of jumps, and no rounded convex one
 SAFETY = 2.0  # the few differences seen understate the largest error
 
 
@@ -31,12 +33,21 @@ def noise_in(values: Array) -> float:
     return SAFETY * float(np.where(is_noise, sizes, 0).max())
 
 
+def last_decimal(values: Array) -> float:
+    """The step of values that were rounded to a few decimals, as a printed result is; 0 if they were not."""
+    for step in 10.0 ** -np.arange(1, MOST_DECIMALS + 1):
+        if np.abs(values / step - np.round(values / step)).max() < 1e-3 and np.abs(values).max() < 1e11 * step:
+            return step if np.ptp(values) >= LEAST_STEPS * step and len(np.unique(values)) >= LEAST_STEPS else 0.0
+    return 0.0
+
+
 def measure_noise(cost: Cost) -> None:
     """Once for each player, raise the payoff's `noise` to what a line in that player's set shows."""
     oracle, index = cost.oracle, cost.player.index
     if index in oracle.noise_measured or not cost.space.dimension or not isinstance(oracle.function, Batched):
         return
     start, end = cost.space.spread_points(2, torch.Generator(cost.generator.device).manual_seed(0))
-    values = cost(start.lerp(end, torch.from_numpy(line_places()).to(start)[:, None]))
-    oracle.function.noise = max(oracle.function.noise, noise_in(values.cpu().numpy()))
+    places = np.r_[line_places(), PLACES / PLACES[-1]]
+    values = cost(start.lerp(end, torch.from_numpy(places).to(start)[:, None])).cpu().numpy()
+    oracle.function.noise = max(oracle.function.noise, noise_in(values[: -len(PLACES)]), last_decimal(values) / 2)
     oracle.noise_measured.add(index)

@@ -47,9 +47,7 @@ def after_step(context: Context, plan: Plan, run: Run, step: Step) -> Run:
     elif answer.bounds.gap <= ROUNDING_MARGIN * sum(response.rounding for response in step.responses):
         stop = Status.PRECISION_LIMIT
     has_next = run.stage + 1 < len(plan.methods)
-    if has_next and (
-        stop == Status.ITERATION_LIMIT or (step.hands_over and plan.methods[run.stage + 1].assumes_convexity)
-    ):
+    if has_next and (stop == Status.ITERATION_LIMIT or step.hands_over):
         return replace(run, stage=run.stage + 1, method=plan.methods[run.stage + 1].name, state=None)
     return replace(run, stop=stop)
 

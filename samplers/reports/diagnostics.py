@@ -31,7 +31,7 @@ def diagnose(draws: Tensor) -> tuple[Tensor, Tensor]:
         with np.errstate(all="ignore"):
             bulk, tail = _bulk_and_tail(halves)
             figures = np.array([_ess(bulk), np.fmax(_r_hat(bulk), _r_hat(tail))])
-        found[:, first : first + each] = np.where(is_constant, [[chains * length], [1.0]], figures)
+        found[:, first : first + each] = np.where(is_constant, np.c_[chains * length, 1.0].T, figures)
     ess, r_hat = torch.from_numpy(found).to(draws.device)
     return ess, r_hat
 

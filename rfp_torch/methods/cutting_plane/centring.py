@@ -95,7 +95,7 @@ def _newton_step(blocks: Sequence[Block], coupling: Coupling, weight: float) -> 
         right = np.zeros((len(block.point), 2), order="F")
         right[:, 0], right[-1, 1] = -((1 + block.duals * residual) / block.slacks) @ block.A, 1
         solved.append(block.solve(right))
-    free, yielded = sum(each[-1] for each in solved)
+    free, yielded = np.sum([each[-1] for each in solved], 0)
     miss, stiffness = sum(block.point[-1] for block in blocks) + coupling.slack, coupling.dual / coupling.slack
     dual = (weight / coupling.slack + stiffness * (miss + free)) / (1 + stiffness * yielded) if weight else 0.0
     moves = [each[:, 0] - dual * each[:, 1] for each in solved]

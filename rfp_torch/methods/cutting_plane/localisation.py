@@ -121,6 +121,7 @@ class Localisation:
             max((model.bound(duals) for duals in (block.duals, model.duals)), key=lambda each: each[0])
             for model, block in zip(models, blocks)
         ]
+        # Each player's planes weigh the opponent's queries.
         pair = tuple(weights @ model.points[model.planes] for model, (_, weights) in zip(models, found[::-1]))
         return Proof(pair, tuple(bound for bound, _ in found))
 
@@ -250,6 +251,6 @@ def _with_plane(model: Model, plane: Plane, u: Array, query: int, eps: float) ->
     recent = model.points[model.planes[-NEAR_QUERIES:]]
     near = min(4 * np.abs(recent - u).max(initial=0), whole) if len(recent) == NEAR_QUERIES else whole
     limit = plane.slopes @ u - plane.value + plane.noise + plane.doubt * near + LEAST_ERROR * eps
-    errors = np.array([plane.doubt * (whole - near) + LEAST_ERROR * eps])
+    errors = np.array([plane.doubt * (whole - near)])
     model = model.with_rows(np.r_[plane.slopes, -1][None], np.array([limit]), errors, u[None], np.array([query]))
     return replace(model, step=plane.next_step)

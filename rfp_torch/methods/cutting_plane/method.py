@@ -9,18 +9,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
+from samplers.densities.convexity import MARGIN, segment_counterexample
+
 from ...analysis.structure import Structure
 from ...context import Context
 from ...games.placed import PlacedGame
 from ...oracles.players import Cost, Player
 from ...responses.noise import measure_noise
 from ...responses.response import Response
+from ...responses.violations import refuse
 from ...results.status import Status
 from ...results.strategy import Strategy
 from ..base import Method, Step, Warm
 from .centring import Coupling
 from .charts import region_of
-from .localisation import Contradicted, Localisation, Progress, Proof
+from .localisation import SCALES, Contradicted, Localisation, Progress, Proof
 from .models import FOUND, KNOWN, Model
 from .separation import Region
 
@@ -28,9 +31,8 @@ MOST_DIMENSIONS = 1000  # for each player; a step costs their cube
 MOST_IDLE = 12  # queries in a row that cut nothing
 PATIENCE = 6  # steps for each dimension and 20 more, in which the gap must fall by a tenth
 QUERIES_IN_A_ROUND = 1 / 8  # for each dimension
-TOO_NOISY = (
-    "cutting planes stopped at a gap of {:.2g}, since noise of {:.1g} in the payoff, or a set's, blurs their secants"
-)
+REFUSED = 0.1  # of eps: a run that goes on past such a gap has had its bounds beaten
+TOO_NOISY = "cutting planes stalled at a gap of {:.2g}; the noise that limits their secants is {:.1g} in the payoff"
 CONTRADICTED = "cutting planes were given up, since their secants contradict each other by more than the measured noise"
 
 
@@ -69,10 +71,15 @@ class CuttingPlane(Method):
     def step(self, context: Context, state: CuttingPlaneState) -> tuple[CuttingPlaneState, Step]:
         regions = _regions(context, state)
         try:
+            if state.gap < REFUSED * context.eps:
+                raise Contradicted
             state, proof = advanced(context, regions, lambda side, other: context.players[side].cost(other), state)
+            _hold_to_incumbent(context, regions, proof)
         except Contradicted:
             centres = [space.center for space in context.game.spaces]
-            return state, Step.of(centres, stop=Status.ITERATION_LIMIT, retracts=True, note=CONTRADICTED)
+            return state, Step.of(
+                centres, stop=Status.PRECISION_LIMIT, hands_over=True, retracts=True, note=CONTRADICTED
+            )
         step = _offered(context, regions, proof)
         if has_stalled(state) and proof.gap > context.eps:
             note = TOO_NOISY.format(state.gap, context.oracle.noise(step.value or 0.0))
@@ -85,7 +92,8 @@ class CuttingPlane(Method):
         if oracle.adapter:
             oracle.adapter.noise, oracle.noise_measured = max(oracle.adapter.noise, stored.noise), {0, 1}
         if len(progress.values) and all(map(_still_fits, regions, progress.models)):
-            values = oracle.evaluate(*(r.points(m.points[m.planes]) for r, m in zip(regions, progress.models)))[0]
+            xs, ys = (region.points(model.points[model.planes]) for region, model in zip(regions, progress.models))
+            values = oracle.evaluate(xs, ys)[0]
             if np.abs(values.cpu().numpy() - progress.values).max() <= 4 * oracle.noise(values):
                 return stored
         return self.init(context, None)
@@ -150,6 +158,16 @@ def _dimension(state: CuttingPlaneState) -> int:
 
 def _regions(context: Context, state: CuttingPlaneState) -> list[Region]:
     return [Region(player, model.chart) for player, model in zip(context.players, state.progress.models)]
+
+
+def _hold_to_incumbent(context: Context, regions: Sequence[Region], proof: Proof) -> None:
+    """A sole player's best point, which a test of convexity may have found, must not be below the bound."""
+    player, best = context.sole_player, context.oracle.incumbent
+    if player and best and best.cost < proof.bounds[player.index] - MARGIN * context.oracle.noise(best.cost):
+        own = regions[player.index].points(proof.pair[player.index])
+        cost = player.cost(player.opponent_space.center)
+        refuse(cost, segment_counterexample(cost, own, best.point[0], SCALES))
+        raise Contradicted
 
 
 def _no_cost(side: int, other: Tensor) -> Cost:

@@ -51,7 +51,7 @@ def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float, valu
     values = cost(region.points(rows))
     around = values.cpu().numpy()[: len(u) + 1]
     value = float(values[-1]) if value is None else value
-    measured = cost.oracle.function.noise
+    measured = cost.oracle.noise(0.0)
     noise = max(
         measured, cost.noise(values) - measured, float((np.abs(around[:-1] - value) / step * chart.blur(u)).max())
     )

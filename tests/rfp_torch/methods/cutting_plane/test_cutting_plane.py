@@ -129,3 +129,20 @@ def test_a_payoff_or_a_set_that_is_not_convex_is_reported():
 )
 def test_auto_takes_it_where_sampling_is_dear(n, options, method):
     assert rfp.solve(lasso_game(n).game, max_rounds=1, seed=0, **options).method == method
+
+
+@quiet
+@pytest.mark.parametrize("seed", range(3))
+def test_auto_does_not_prove_the_wrong_one_of_two_wells(seed):
+    def wells(z):
+        z = np.asarray(z)
+        return float(min(np.square(z + 0.3).sum(), 22 * np.square(z - 0.6).sum() - 1))
+
+    solution = rfp.minimize(wells, games.cube(2), max_evaluations=5000, seed=seed)
+    assert solution.violation and solution.certificate == "empirical" and solution.value < -0.9
+
+
+@quiet
+def test_a_result_printed_to_three_decimals_is_noise():
+    solution = rfp.minimize(lambda z: round(0.05 * float(z.sum()), 3), games.cube(3), max_evaluations=3000, **CUT)
+    assert solution.violation is None and solution.lower <= -0.149 and solution.status == "precision_limit"
