@@ -25,6 +25,7 @@ from .secants import enclosed, stencil
 # Each call has a fixed cost too, so a few brackets are cut into many sections: so many points for each dimension.
 BATCH_SHARE = 0.5
 LEAST_BATCH = 3
+SHORTER_STENCILS = (0.05, 0.002)
 LONGER_STENCILS = (10.0, 300.0, 1e4)
 TOLERATED = 4.0  # times the error that was asked of a wall
 NOISE_SPACINGS = np.array([1e-8, 3e-6, 1e-3])  # the gauge's slope is about 1, so these cover float32 and most solvers
@@ -125,9 +126,9 @@ class Region:
         return replace(self, chart=replace(self.chart, noise=float(noise)))
 
     def best_wall(self, u: Array, gauge: tuple[float, float], allowed: float, guess: Array) -> Wall | None:
-        """Where noise keeps a wall's error far above `allowed`, a longer stencil may mend that, as on a flat face."""
-        best = self.wall(u, gauge, allowed, guess)
-        for longer in LONGER_STENCILS:
+        """An error far above `allowed` is from a corner within the stencil; or from noise, if that is short."""
+        best, (step, noise) = self.wall(u, gauge, allowed, guess), self._step_and_noise(u / gauge[1], allowed)
+        for longer in SHORTER_STENCILS if step * SHORTER_STENCILS[0] > math.sqrt(noise) else LONGER_STENCILS:
             if best and best.limit - 1 <= TOLERATED * allowed:
                 break
             other = self.wall(u, gauge, allowed, best.normal if best else guess, longer)
@@ -146,8 +147,8 @@ class Region:
         if self.space.can("barrier") and (wall := self._by_barrier(u, gauge)):
             return wall
         count, reach = len(u), float(self.chart.reach.max())
-        noise = self.chart.noise + 2 * (ROUNDOFF + self.chart.blur(u / gauge[1]).max())
-        step = min(longer * max(allowed / (2 * count * reach), 2 * math.sqrt(noise)), LONGEST_STEP)
+        step, noise = self._step_and_noise(u / gauge[1], allowed)
+        step = min(longer * step, LONGEST_STEP)
         tolerance = max(step * allowed / (3 * count * reach), noise)
         low, high = self.gauge(u, *gauge, tolerance * gauge[0] / 4)
         touch, least, signs = u / high, low / high, np.where(self.normals(count) > 0, 1.0, -1.0)
@@ -160,6 +161,11 @@ class Region:
         return (
             Wall(found.slopes, 1 + found.doubt * reach, touch) if found.doubt >= 0 and (lows <= highs).all() else None
         )
+
+    def _step_and_noise(self, touch: Array, allowed: float) -> tuple[float, float]:
+        """The step at which a round set's curvature gives half the error, unless noise needs a longer one."""
+        noise = self.chart.noise + 2 * (ROUNDOFF + self.chart.blur(touch).max())
+        return max(allowed / (2 * len(touch) * self.chart.reach.max()), 2 * math.sqrt(noise)), noise
 
     def _by_barrier(self, u: Array, gauge: tuple[float, float]) -> Wall | None:
         """∇φ(p) · (z − p) ≤ facets, for p and z in the set."""

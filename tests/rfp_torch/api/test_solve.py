@@ -149,6 +149,6 @@ def test_an_lp_on_sets_of_any_size(width):
 @pytest.mark.parametrize(("n", "rounds"), [(14, 14), long(24, 30)])
 def test_values_alone_keep_pace_with_beta_in_many_dimensions(n, rounds):
     known = games.black_box(n, membership=False)
-    solution = stopped("iteration_limit", known.game, eps=1e-9, seed=0, max_rounds=rounds)
+    solution = stopped("iteration_limit", known.game, eps=1e-9, seed=0, max_rounds=rounds, method="annealed")
     # In equilibrium the gap is at most N / β, and on these sets about three quarters of that.
     assert known.gap(solution.x, solution.y) * solution.history[-1].beta < 2 * n

@@ -12,6 +12,7 @@ from rfp_torch.planning.goals import FixedPair, OneDesign, SaddlePoint
 from rfp_torch.planning.options import Options
 from rfp_torch.planning.planner import NeedsRadius, plan
 from rfp_torch.responses.population import PopulationSearch
+from rfp_torch.responses.secant_checks import SecantChecks
 from rfp_torch.responses.sequential import SequentialSearch
 from samplers.functions.cost import CallCost
 from samplers.graphs.expressions import Untraceable
@@ -33,7 +34,8 @@ def planned(structure=BLACK_BOX, goal=SADDLE_POINT, X=CUBE, **options):
         ({}, "extragradient annealed mixed"),
         ({"structure": replace(BLACK_BOX, differentiable=False)}, "annealed mixed"),
         ({"kernel": "nuts"}, "annealed mixed"),
-        ({"max_evaluations": 500}, "extragradient mixed"),
+        ({"max_evaluations": 500}, "extragradient cutting_plane mixed"),
+        ({"max_evaluations": 100}, "extragradient mixed"),
         ({"goal": OneDesign()}, "extragradient annealed exchange"),
         ({"goal": OneDesign(), "X": games.cube(100), "method": "mixed"}, "local"),
         ({"goal": PAIR}, "measure audit"),
@@ -52,7 +54,7 @@ def test_only_the_cost_of_a_row_lets_the_clock_size_a_search():
 def test_a_method_that_samples_keeps_its_batches_on_a_budget():
     chosen = planned(max_evaluations=30_000)
     kinds = [type(chosen.search_for(method)) for method in chosen.methods]
-    assert kinds == [SequentialSearch, PopulationSearch, SequentialSearch]
+    assert kinds == [SequentialSearch, SecantChecks, PopulationSearch, SequentialSearch]
 
 
 def test_what_cannot_be_planned():
