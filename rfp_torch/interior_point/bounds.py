@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.atoms import Atom, Multiply, SmoothElementwise
+from samplers.graphs.atoms import Atom, Multiply, PiecewiseLinear, SmoothElementwise
 from samplers.graphs.expressions import Expr, Input, Source
 from samplers.graphs.matrices import apply
 from samplers.graphs.passes import Forward, backward, send
@@ -119,6 +119,8 @@ def _gradient_magnitudes(
                 if with_arguments and isinstance(atom, SmoothElementwise)
                 else 0.0
             )
+            if isinstance(atom, PiecewiseLinear) and atom in iterate.cones:  # its slope is free to take up this much
+                moved = np.minimum(slope - atom.left, atom.right - slope).clip(0)
             send(arg, atom.spread(sizes[atom]) * (np.abs(slope) + moved), sizes, [variable])
     return sizes.get(variable, np.zeros(variable.size))
 

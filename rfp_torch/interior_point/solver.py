@@ -9,6 +9,7 @@ import numpy as np
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import Atom, LogSumExp, PNorm, SmoothElementwise
 from samplers.graphs.curvature import is_square
+from samplers.graphs.determinant import LogDet
 from samplers.graphs.passes import Forward, backward
 
 from .barrier import BarrierProblem, Iterate, widths
@@ -104,7 +105,11 @@ def _model_error(problem: BarrierProblem, newton: NewtonSystem, old: Forward, ne
     """Σ |w| |(∇f(v) − ∇f(u) − ∇²f(u) (v − u)) · (v − u)| over the smooth atoms, in the payoff's units."""
     total = 0.0 if np.isfinite(problem.payoff.result.at(new.values)).all() else math.inf
     for atom in problem.moving:
-        if isinstance(atom, SmoothElementwise | LogSumExp | PNorm) and not is_square(atom) and type(atom) not in CONES:
+        if (
+            isinstance(atom, SmoothElementwise | LogSumExp | PNorm | LogDet)
+            and not is_square(atom)
+            and type(atom) not in CONES
+        ):
             (u,), (v,) = old.arguments[atom], new.arguments[atom]
             error = (atom.gradients(v)[0] - newton.gradients[atom][0] - atom.hessian_product(u, v - u)) * (v - u)
             total += float(np.abs(newton.adjoints[atom]) @ atom.total(np.abs(np.where(u == v, 0.0, error))))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from samplers.core.errors import PayoffError
+from samplers.graphs.determinant import LogDet
 
 from ..analysis.traced import TracedPayoff
 from ..oracles.players import MixedCost, Player, WorstCost
@@ -25,6 +26,10 @@ SPARED = 0.02  # of eps, for rounding
 def check_branchable(payoff: TracedPayoff, distributed: bool) -> None:
     if distributed:
         raise PayoffError("verify=True cannot share its branching over ranks; leave out `distributed`")
+    if any(isinstance(atom, LogDet) for atom in payoff.atoms):
+        raise PayoffError(
+            "verify=True cannot relax `logdet` in a payoff that is not convex-concave; leave out `verify`"
+        )
     for name, domain in zip("XY", payoff.domains):
         fault = domain.fault or ("" if np.isfinite(domain.variable.range).all() else "it is unbounded")
         if fault:

@@ -31,6 +31,7 @@ from .algebra import (
 )
 from .atoms import LambdaMax, LogSumExp, Norm, PNorm, SmoothElementwise, SumLargest, Unknown, atoms_of, leaves_domain
 from .curves import CURVES
+from .determinant import log_determinant
 from .expressions import Expr, Untraceable, aligned, as_expr, concatenated, stacked
 from .linear_rules import (
     Call,
@@ -366,6 +367,7 @@ OPERATORS: dict[str, Rule] = {
     "cummax": lambda c: _scanned(maximum, c["self"], c["dim"]),
     "cummin": lambda c: _scanned(minimum, c["self"], c["dim"]),
     "hypot": _of(lambda a, b: reduced(Norm, stacked(a, b), -1)),
+    "_linalg_slogdet": lambda c: (as_expr(np.ones(c.result.shape)), log_determinant(c["A"])),
     "_linalg_eigh": _eigenvalues,
     # Jumps.
     "gt": _of(lambda a, b: heaviside(a - b)),
@@ -408,6 +410,8 @@ OPERATORS: dict[str, Rule] = {
     "_log_softmax": _log_softmax,
     **dict.fromkeys(("_softmax", "_safe_softmax"), lambda c: smooth_elementwise("exp", _log_softmax(c))),
     "var": _variance,
+    "var_mean": lambda c: (_variance(c), c["self"].mean(c["dim"])),
+    "std_mean": lambda c: (power(_variance(c), 0.5), c["self"].mean(c["dim"])),
     "std": lambda c: power(_variance(c), 0.5),
     **dict.fromkeys(("native_batch_norm", "_native_batch_norm_legit_no_training"), _batch_norm),
     "native_layer_norm": _layer_norm,

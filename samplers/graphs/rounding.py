@@ -27,6 +27,7 @@ from .atoms import (
     Unknown,
     atoms_of,
 )
+from .determinant import LogDet
 from .expressions import Expr, Input, Source, Untraceable, allowing, as_expr
 from .linear_rules import Call, listed
 from .matrices import apply, entrywise
@@ -191,6 +192,11 @@ def _piecewise_linear(atom: PiecewiseLinear, *errors: Array) -> Array:
 def _heaviside(atom: Heaviside, *errors: Array) -> Array:
     (error,), (low, high) = errors, atom.args[0].range
     return np.where((error > 0) & (low <= error) & (high >= -error), np.inf, 0.0)
+
+
+@_passed_through.register
+def _log_det(atom: LogDet, *errors: Array) -> Array:
+    return np.full(1, np.inf if errors[0].any() else 0.0)
 
 
 @_passed_through.register

@@ -243,6 +243,11 @@ class _Tracer(OperatorMode):
             return self._overwrite(outputs[0], held)
         outputs = [held.tensor, *(output.contiguous() for output in outputs[1:])]
         self.keep(held)
+        for output, value in zip(outputs[1:], values[1:]):
+            if isinstance(value, Expr):
+                is_exact = error is None and not self._at_example.excess(value, _as_array(output).ravel()).any()
+                doubt = f"a second result of `{name}`, in low precision"
+                self.keep(_Held(output, value.reshape(*output.shape) if is_exact else doubt, parents=parents))
         for output in outputs[len(values) :]:  # a rule gives None for those that are constants
             self.keep(_Held(output, f"the indices or other by-products of `{name}`"))
         return outputs[0] if isinstance(result, Tensor) else type(result)(outputs)

@@ -117,8 +117,8 @@ class Product(ConvexSet):
         return torch.cat(points, -1), torch.stack(logs).sum(0)
 
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        along = directions.split(self._sizes, -1)
-        lows, highs = zip(*(part.chord(piece, way) for (part, piece), way in zip(self._parts(points), along)))
+        parts = zip(self._batched(points), self._batched(directions))
+        lows, highs = zip(*(part.chord(piece, way) for (part, piece), (_, way) in parts))
         return torch.stack(lows).amax(0), torch.stack(highs).amin(0)
 
     def minimize_linear(self, slopes: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment, linprog
+from sklearn.linear_model import Lasso
 
 import rfp_torch as rfp
 from benchmarks import games
@@ -79,3 +80,46 @@ def test_transport_by_multipliers():
 
     solution = rfp.solve(payoff, rfp.Orthant((n, n)), rfp.Reals((2, n)), eps=1e-6)
     assert is_verified_at(solution, float(C[linear_sum_assignment(C)].mean()))
+
+
+@pytest.mark.parametrize("log_det", [torch.logdet, lambda S: torch.linalg.slogdet(S)[1]])
+def test_d_optimal_design(log_det):
+    V = games.normals(5)(30, 4)
+    solution = rfp.minimize(lambda w: -log_det(V.T @ (w[:, None] * V)), rfp.Simplex(30), eps=1e-7)
+    w = torch.full((30,), 1 / 30, dtype=torch.float64)
+    for _ in range(5000):  # Titterington's multiplicative steps
+        w = w * (V @ torch.linalg.inv(V.T @ (w[:, None] * V)) * V).sum(-1) / 4
+    assert is_verified_at(solution, -float(torch.logdet(V.T @ (w[:, None] * V))), slack=1e-4)
+
+
+def test_the_determinant_of_a_matrix_that_may_be_indefinite_is_not_read():
+    flip = torch.tensor([[0.0, 1], [1, 0]], dtype=torch.float64)
+    bounds = rfp.gap(
+        lambda x, y: -torch.logdet(3 * torch.eye(2) + x[0] * flip) + 0 * y[0],
+        games.cube(1),
+        games.cube(1),
+        [0.0],
+        [0.0],
+    )
+    assert not bounds.verified and "not shown to be symmetric and semidefinite" in bounds.notes[-1]
+
+
+def test_both_results_of_var_mean():
+    solution = rfp.minimize(lambda z: sum(torch.var_mean(z * torch.tensor([1.0, -1]))), games.cube(2), eps=1e-7)
+    assert is_verified_at(solution, -1.0)
+
+
+def test_branch_and_bound_refuses_a_determinant():
+    with pytest.raises(rfp.PayoffError, match="cannot relax `logdet`"):
+        rfp.minimize(lambda w: torch.logdet(w.diag() + torch.eye(2)) + w.sin().sum(), rfp.Simplex(2), verify=True)
+
+
+def test_a_sparse_fit_with_far_more_features_than_rows_and_some_unused():
+    draw = np.random.default_rng(0)
+    dense = torch.from_numpy(draw.normal(size=(150, 3000)) * (draw.random((150, 3000)) < 0.015))
+    rows, targets = dense.to_sparse(), torch.from_numpy(draw.normal(size=150))
+    solution = rfp.minimize(
+        lambda x: (rows @ x - targets).square().mean() / 2 + 0.01 * x.abs().sum(), rfp.Reals(3000), eps=1e-7
+    )
+    fit = torch.from_numpy(Lasso(0.01, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(dense, targets).coef_)
+    assert is_verified_at(solution, float((dense @ fit - targets).square().mean() / 2 + 0.01 * fit.abs().sum()))
