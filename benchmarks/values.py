@@ -52,10 +52,10 @@ def outcome(seed):
     known, unit = random_game(seed)
     found = rfp.solve(known.game, eps=EPS * unit, method="cutting_plane", seed=seed, max_evaluations=19_000)
     is_wrong = known.gap(found.x, found.y) > found.gap or known.outside
-    return "wrong" if is_wrong else str(found.status), found.gap / unit
+    return "wrong" if is_wrong else f"{found.status}, {found.certificate}", found.gap / unit
 
 
-def proofs(seeds=range(1000, 1500)):
+def proofs(seeds=range(2000, 2500)):
     gaps = collections.defaultdict(list)
     for status, gap in map(outcome, seeds):
         gaps[status].append(gap)

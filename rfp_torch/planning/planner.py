@@ -148,7 +148,7 @@ class _Choice:
         """Where sampling would be dear, and the budget allows a fair number of queries."""
         dimension, cost, limits = self.game.dimension, self.structure.cost, self.options.limits()
         is_dear = dimension > MOST_SAMPLED or cost.is_costly or limits.evaluations < math.inf
-        needed = CUTTING_OVERHEAD + LEAST_QUERIES * (1 if self.structure.differentiable else dimension + 3)
+        needed = CUTTING_OVERHEAD + LEAST_QUERIES * (1 if self.structure.differentiable else dimension + 4)
         is_apt = dimension <= MOST_CUT and not self.game.has_module and self._fits(CuttingPlane())
         return is_dear and is_apt and limits.affordable(cost) >= needed
 

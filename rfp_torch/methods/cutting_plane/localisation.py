@@ -36,7 +36,14 @@ NEAR_QUERIES = 8  # whose spread stands for the region in which a plane must be 
 
 
 class Contradicted(Exception):
-    """Planes or walls disagree, and no three points show why: the noise is more than was measured."""
+    """Planes or walls disagree, and no three points show why: the noise is more than was measured.
+
+    `noise` would explain it, if that is known.
+    """
+
+    def __init__(self, noise: float = 0.0) -> None:
+        super().__init__()
+        self.noise = noise
 
 
 @dataclass(frozen=True)
@@ -197,10 +204,7 @@ class Localisation:
     # The payoff.
 
     def _query(self, pair: Sequence[Array]) -> None:
-        planes: dict[int, Plane] = {}
-        for side in (side for side in (0, 1) if len(pair[side])):
-            known = -planes[0].value if planes else None
-            planes[side] = self._plane(side, pair, known)
+        planes = {side: self._plane(side, pair) for side in (0, 1) if len(pair[side])}
         for side in {0, 1} - set(planes):
             planes[side] = Plane(-planes[1 - side].value, pair[side], planes[1 - side].noise)
         for side, model in enumerate(self._models):
@@ -208,23 +212,19 @@ class Localisation:
         self._values = np.r_[self._values, planes[0].value]
         self._cross_check(MARGIN * max(plane.noise for plane in planes.values()))
 
-    def _plane(self, side: int, pair: Sequence[Array], value: float | None) -> Plane:
+    def _plane(self, side: int, pair: Sequence[Array]) -> Plane:
         region, u, model = self._regions[side], pair[side], self._models[side]
         cost = self._cost_of(side, self._regions[1 - side].points(pair[1 - side]))
         step = model.step or first_step(region, cost.oracle.noise(0.0), self._eps)
-        plane = plane_at(region, cost, u, step, self._eps, value)
+        plane = plane_at(region, cost, u, step, self._eps)
         if plane is None:  # it lies between a point of the set and the tip of an axis
             tips = np.r_[np.eye(len(u)), -np.eye(len(u))]
             region.refuse_dent(np.tile(u, (len(tips), 1)), tips)
             raise Contradicted
         if plane.doubt < 0:
-            refuse(
-                cost,
-                segment_counterexample(
-                    cost, region.points(u), region.points(region.normals(len(u)).clip(-1, 1) / len(u)), SCALES
-                ),
-            )
-            raise Contradicted
+            other = region.normals(len(u)).clip(-1, 1) / len(u)
+            refuse(cost, segment_counterexample(cost, region.points(u), region.points(other), SCALES))
+            raise Contradicted(plane.noise - plane.doubt * step / (4 * len(u)))
         return plane
 
     def _cross_check(self, allowed: float) -> None:

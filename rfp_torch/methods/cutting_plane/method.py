@@ -31,6 +31,8 @@ MOST_DIMENSIONS = 1000  # for each player; a step costs their cube
 MOST_IDLE = 12  # queries in a row that cut nothing
 PATIENCE = 6  # steps for each dimension and 20 more, in which the gap must fall by a tenth
 QUERIES_IN_A_ROUND = 1 / 8  # for each dimension
+MOST_RESTARTS = 3
+NOISE_MARGIN = 3.0  # times the least noise that explains a contradiction
 REFUSED = 0.1  # of eps: a run that goes on past such a gap has had its bounds beaten
 TOO_NOISY = "cutting planes stalled at a gap of {:.2g}; the noise that limits their secants is {:.1g} in the payoff"
 CONTRADICTED = "cutting planes were given up, since their secants contradict each other by more than the measured noise"
@@ -44,6 +46,7 @@ class CuttingPlaneState:
     gap: float = math.inf
     gained_at: int = 0
     noise: float = 0.0
+    restarts: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,11 +78,8 @@ class CuttingPlane(Method):
                 raise Contradicted
             state, proof = advanced(context, regions, lambda side, other: context.players[side].cost(other), state)
             _hold_to_incumbent(context, regions, proof)
-        except Contradicted:
-            centres = [space.center for space in context.game.spaces]
-            return state, Step.of(
-                centres, stop=Status.PRECISION_LIMIT, hands_over=True, retracts=True, note=CONTRADICTED
-            )
+        except Contradicted as caught:
+            return _after_contradiction(context, regions, state, caught.noise)
         step = _offered(context, regions, proof)
         if has_stalled(state) and proof.gap > context.eps:
             note = TOO_NOISY.format(state.gap, context.oracle.noise(step.value or 0.0))
@@ -143,7 +143,7 @@ def advanced(
         work.step()
     proof, progress = work.proof(), work.progress
     gap, gained_at = (proof.gap, progress.steps) if proof.gap < 0.9 * state.gap else (state.gap, state.gained_at)
-    return CuttingPlaneState(progress, gap, gained_at, context.oracle.noise(0.0)), proof
+    return replace(state, progress=progress, gap=gap, gained_at=gained_at, noise=context.oracle.noise(0.0)), proof
 
 
 def has_stalled(state: CuttingPlaneState) -> bool:
@@ -158,6 +158,19 @@ def _dimension(state: CuttingPlaneState) -> int:
 
 def _regions(context: Context, state: CuttingPlaneState) -> list[Region]:
     return [Region(player, model.chart) for player, model in zip(context.players, state.progress.models)]
+
+
+def _after_contradiction(
+    context: Context, regions: Sequence[Region], state: CuttingPlaneState, noise: float
+) -> tuple[CuttingPlaneState, Step]:
+    """Every plane so far allowed for too little noise. If more would explain it, begin again from the last query."""
+    models, function = state.progress.models, context.oracle.adapter
+    pair = [region.points(model.points[model.planes[-1:]].sum(0)) for region, model in zip(regions, models)]
+    if not (noise and function and state.restarts < MOST_RESTARTS):
+        return state, Step.of(pair, stop=Status.PRECISION_LIMIT, hands_over=True, retracts=True, note=CONTRADICTED)
+    function.noise = max(function.noise, NOISE_MARGIN * noise)
+    fresh = first_state([first_model(*each) for each in zip(context.players, models, pair)])
+    return replace(fresh, noise=function.noise, restarts=state.restarts + 1), Step.of(pair, retracts=True)
 
 
 def _hold_to_incumbent(context: Context, regions: Sequence[Region], proof: Proof) -> None:

@@ -35,8 +35,8 @@ def first_step(region: Region, noise: float, eps: float) -> float:
     return float(np.clip(4 * len(reach) * noise * reach.max() / (ERROR_SHARE * eps), 1e-9, 1e-3))
 
 
-def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float, value: float | None) -> Plane | None:
-    """`value` is the cost there, if that is known. None, and no call, if a point of the stencil is outside the set."""
+def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float) -> Plane | None:
+    """None, and no call, if a point of the stencil is outside the set."""
     chart = region.chart
     if cost.differentiable:
         values, gradients = cost.value_and_grad(region.points(u[None]))
@@ -45,12 +45,12 @@ def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float, valu
             blur = chart.blur(u) + 8 * cost.oracle.function.roundoff * chart.reach
             return Plane(float(values), slopes, cost.noise(values) + np.abs(slopes) @ blur, 0.0, cost.nudge)
     signs = outward(u)
-    rows = u + np.r_[stencil(signs, step), np.zeros((int(value is None), len(u)))]
+    rows = u + np.r_[stencil(signs, step), 0 * u[None]]  # in one batch, since another call may round otherwise
     if not region.holds(rows).all():
         return None
     values = cost(region.points(rows))
     around = values.cpu().numpy()[: len(u) + 1]
-    value = float(values[-1]) if value is None else value
+    value = float(values[-1])
     measured = cost.oracle.noise(0.0)
     noise = max(
         measured, cost.noise(values) - measured, float((np.abs(around[:-1] - value) / step * chart.blur(u)).max())

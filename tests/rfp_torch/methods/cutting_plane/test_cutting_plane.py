@@ -146,3 +146,15 @@ def test_auto_does_not_prove_the_wrong_one_of_two_wells(seed):
 def test_a_result_printed_to_three_decimals_is_noise():
     solution = rfp.minimize(lambda z: round(0.05 * float(z.sum()), 3), games.cube(3), max_evaluations=3000, **CUT)
     assert solution.violation is None and solution.lower <= -0.149 and solution.status == "precision_limit"
+
+
+@quiet
+def test_noise_that_the_first_line_missed_makes_it_begin_again(monkeypatch):
+    monkeypatch.setattr("rfp_torch.responses.noise.noise_in", lambda values: 0.0)
+
+    def rough_near_the_answer(z):
+        z = np.asarray(z)
+        return float(z.sum() + 2e-14 * np.sin(1e13 * z).sum() * (z.max() < -0.9))
+
+    solution = rfp.minimize(rough_near_the_answer, games.cube(2), max_evaluations=5000, **CUT)
+    assert (solution.status, solution.certificate) == ("converged", "proved") and solution.lower <= -2
