@@ -38,7 +38,7 @@ def one_player():
             ours = rfp.minimize(lambda x, payoff=payoff: payoff(x, 0), ball, eps=EPS, method="cutting_plane", seed=0)
             within = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
             options = {"target": least + EPS, "maxfev": 600}
-            theirs = minimize(cost, np.zeros(n), method="COBYQA", constraints=within, options=options)
+            theirs = minimize(cost, np.full(n, 0.1 / n**0.5), method="COBYQA", constraints=within, options=options)
             yield [
                 f"{name}, {n}",
                 counted.values,

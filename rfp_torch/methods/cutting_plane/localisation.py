@@ -7,6 +7,7 @@ centre off, since they sum to 0 there.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -30,6 +31,7 @@ JITTER = 0.1  # of Dikin's ellipsoid, since a centre may lie exactly on a kink
 PULL_IN = 0.25  # of the coupling's slack, that drawing a point into its set may change the cost by
 WALL_ERROR = 1 / 10  # of the distance by which its point is outside
 MOST_RECALLED = 4  # dropped rows that the centre breaks, which come back at one time
+MOST_MISSED = 1e3  # times the measured noise, that a contradiction may be put down to
 SCALES = 6  # at which a segment is searched for a counterexample
 LEAST_ERROR = 1e-6  # of eps, which leaves the polytope an interior even for a constant payoff
 NEAR_QUERIES = 8  # whose spread stands for the region in which a plane must be good to steer by
@@ -210,7 +212,7 @@ class Localisation:
         for side, model in enumerate(self._models):
             self._models[side] = _with_plane(model, planes[side], pair[side], len(self._values), self._eps)
         self._values = np.r_[self._values, planes[0].value]
-        self._cross_check(MARGIN * max(plane.noise for plane in planes.values()))
+        self._cross_check(list(planes.values()))
 
     def _plane(self, side: int, pair: Sequence[Array]) -> Plane:
         region, u, model = self._regions[side], pair[side], self._models[side]
@@ -227,17 +229,21 @@ class Localisation:
             raise Contradicted(plane.noise - plane.doubt * step / (4 * len(u)))
         return plane
 
-    def _cross_check(self, allowed: float) -> None:
+    def _cross_check(self, planes: Sequence[Plane]) -> None:
         """The new query l against each k: x's plane k at xₗ is at most F(xₗ, yₖ), and so at most y's plane l at yₖ."""
+        noise = max(plane.noise for plane in planes)
         for side, (own, other) in enumerate([self._models, self._models[::-1]]):
             places, theirs = own.planes, other.points[other.planes]
             below = own.rows[places, :-1] @ own.points[-1] - (own.limits + own.errors)[places]
             excess = below + theirs @ other.rows[-1, :-1] - other.limits[-1] - other.errors[-1]
-            if excess.max() > allowed:
+            if excess.max() > MARGIN * noise:
                 at = int(excess.argmax())
                 self._refuse_segment(side, own.points[places[at]], own.points[-1], theirs[at])
                 self._refuse_segment(1 - side, other.points[-1], theirs[at], own.points[-1])
-                raise Contradicted
+                # Secants magnify noise by 4 n / step. Far more than was measured is no noise.
+                gain = sum(4 * len(plane.slopes) / plane.next_step for plane in planes if plane.doubt)
+                needed = noise + excess.max() / gain if gain else math.inf
+                raise Contradicted(needed if needed < MOST_MISSED * noise else 0.0)
 
     def _refuse_segment(self, side: int, a: Array, b: Array, opponent: Array) -> None:
         if len(a):
