@@ -87,6 +87,15 @@ class TracedPayoff:
             shapes = DCPAnalysis(self.variables[index], dict(zip(self.variables, points)))
             return self.ranks.all(shapes.convex(self.result, 1 - 2 * index))
 
+    def where_rules_fail(self) -> str:
+        """For a graph that is not shown to be convex-concave."""
+        index = self.always_convex.index(False)
+        with np.errstate(all="ignore"):
+            atom = DCPAnalysis(self.variables[index]).first_lost(self.result)
+        shape = ("convex in x", "concave in y")[index]
+        where = f"they lose it at `{atom.name}` ({atom.place})" if atom else "one of its terms curves the other way"
+        return f"the rules of DCP do not show the payoff {shape}: {where}"
+
     @cached_property
     def obstacle(self) -> str | None:
         """Why the interior-point method cannot take this graph."""

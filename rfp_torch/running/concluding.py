@@ -151,6 +151,7 @@ def to_solution(
             *plan.notes,
             *run.notes,
             *_notes_on_rounding(context, answer),
+            *_notes_on_curvature(context, answer),
             *(_notes_on(run, answer) if run.game else ()),
         ),
         violation=run.violation,
@@ -177,6 +178,13 @@ def _notes_on_rounding(context: Context, answer: Answer) -> Iterator[str]:
         yield f"the bounds are the graph's, and not verified, since the payoff's own rounding {size} on these sets"
         if answer.bounds.gap > context.eps:
             yield "the rounding near the answer, which may be far less, is bounded only for a gap within eps"
+
+
+def _notes_on_curvature(context: Context, answer: Answer) -> Iterator[str]:
+    """Where convexity was tested and held, so that another way of writing the payoff might be verified."""
+    structure, is_assumed = context.structure, answer.bounds.certificate != Certificate.EMPIRICAL and not context.verify
+    if is_assumed and structure.traced and not structure.has_convex_graph and not structure.declared:
+        yield structure.traced.where_rules_fail()
 
 
 def _notes_on(run: Run, answer: Answer) -> Iterator[str]:

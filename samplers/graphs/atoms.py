@@ -38,6 +38,7 @@ class Atom(Source):
 
     name: str
     smooth = True
+    place = ""  # the file and line of the user's code that made it, if it was traced
 
     def __init__(self, *args: Expr, width: int = 1) -> None:
         super().__init__(args[0].size // width, frozenset().union(*(arg.inputs for arg in args)))

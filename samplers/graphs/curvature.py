@@ -16,6 +16,7 @@ from ..core.clock import interruptible, tick
 from ..core.tensors import ROUNDOFF, Array
 from .atoms import Atom, Multiply, Select, SmoothElementwise, atoms_of
 from .expressions import Expr, Input, Source, Untraceable, allowing
+from .matching import sole
 from .matrices import Matrix, apply, as_dense, by_sign, entries_of
 from .passes import second_derivative
 
@@ -74,6 +75,13 @@ class DCPAnalysis:
         curvature = self.of(expression)
         return not (curvature.curves_down if sign > 0 else curvature.curves_up).any()
 
+    def first_lost(self, expression: Expr) -> Atom | None:
+        """The earliest atom that is neither convex nor concave by the rules."""
+        moving = (atom for atom in atoms_of(expression) if self._variable in atom.inputs)
+        return next(
+            (atom for atom in moving if ((own := self.of_source(atom)).curves_up & own.curves_down).any()), None
+        )
+
     def of(self, expression: Expr) -> Curvature:
         terms = {source: M for source, M in expression.terms.items() if self._variable in source.inputs}
         curvature = self._sum(terms, expression.size)
@@ -130,14 +138,15 @@ class DCPAnalysis:
         return self._known[source]
 
     def _has_convex_transform(self, u: Expr, outer: SmoothElementwise) -> bool:
-        """Whether u is log-convex, if `outer` is a logarithm, or has a convex root, if it is a square root.
+        is_log = outer.name == "log"
+        return (is_log or (outer.name == "pow" and outer.curve.exponent == 0.5)) and self._is_in_class(u, is_log)
+
+    def _is_in_class(self, u: Expr, is_log: bool) -> bool:
+        """Whether u is log-convex; or if not `is_log`, whether it has a convex square root.
 
         Both classes hold the constants that are not negative, the opponent's included, and are closed under sums and
         under products with those. Log-convex functions are closed under all products.
         """
-        is_log = outer.name == "log"
-        if not (is_log or (outer.name == "pow" and outer.curve.exponent == 0.5)):
-            return False
         own = {source: M for source, M in u.terms.items() if self._variable in source.inputs}
         fixed = Expr({source: M for source, M in u.terms.items() if source not in own}, u.const)
         if (fixed.range[0] < 0).any() or any((entries_of(M) < 0).any() for M in own.values()):
@@ -145,12 +154,21 @@ class DCPAnalysis:
         for source in own:
             if isinstance(source, Multiply):
                 may_multiply = is_log or sum(self._variable in arg.inputs for arg in source.args) == 1
-                holds = may_multiply and all(self._has_convex_transform(arg, outer) for arg in source.args)
+                holds = may_multiply and all(self._is_in_class(arg, is_log) for arg in source.args)
             else:
                 holds = isinstance(source, SmoothElementwise) and self._is_transformed_affine(source, is_log)
             if not holds:
                 return False
         return True
+
+    def _is_quad_over_lin(self, a: Expr, b: Expr) -> bool:
+        """f² / v, for a convex f ≥ 0 and an affine v > 0, is convex in both."""
+        part = sole(b, "pow") if self._variable in a.inputs and self._variable in b.inputs else None
+        if not part or part.atom.curve.exponent != -1 or (part.factor < 0).any() or (b.const < 0).any():
+            return False
+        v = part.atom.args[0]
+        is_positive_affine = degree(v, [self._variable], self._own) == 1 and (v.range[0] >= 0).all()
+        return bool(is_positive_affine) and self._is_in_class(a, is_log=False)
 
     def _is_transformed_affine(self, atom: SmoothElementwise, is_log: bool) -> bool:
         """exp of an affine function, a negative power of a positive one, or for a root also the square of any."""
@@ -161,6 +179,11 @@ class DCPAnalysis:
 
     def _of_atom(self, atom: Atom) -> Curvature:
         inner = [self.of(arg) for arg in atom.args]
+        if isinstance(atom, Multiply) and (
+            self._is_quad_over_lin(*atom.args) or self._is_quad_over_lin(*atom.args[::-1])
+        ):
+            moves = inner[0].moves | inner[1].moves
+            return Curvature(moves, moves, np.zeros_like(moves))
         if isinstance(atom, Multiply):
             curves_up = curves_down = inner[0].moves & inner[1].moves
             for own, (low, high) in zip(inner, (arg.range for arg in atom.args[::-1])):

@@ -7,6 +7,7 @@ ends the trace, and `leaks` catches the others.
 
 from __future__ import annotations
 
+import inspect
 import os
 import traceback
 from collections.abc import Callable, Mapping, Sequence
@@ -102,6 +103,12 @@ def is_tracing() -> bool:
     return any(isinstance(mode, _Exits) for mode in torch.overrides._get_current_function_mode_stack())
 
 
+def _users_line() -> str:
+    frames = traceback.walk_stack(inspect.currentframe())
+    own, line = next(each for each in frames if not each[0].f_code.co_filename.startswith(LIBRARIES))
+    return f"{os.path.basename(own.f_code.co_filename)}, line {line}"
+
+
 def _places(tensor: Tensor, count: int) -> Array:
     return torch.arange(count, device="cpu").as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).numpy()
 
@@ -137,6 +144,7 @@ class _Tracer(OperatorMode):
         self.narrow = False
         self._at_example, self._watch, self._count = at_example, watch, 0
         self._held: dict[int, _Held] = {}
+        self._placed: set[Atom] = set()
 
     def follows(self, value: Any) -> bool:
         return any(storage_of(tensor) in self._held for tensor in tensors_in(value))
@@ -148,8 +156,7 @@ class _Tracer(OperatorMode):
 
     def fail(self, what: str, kind: type[Untraceable] = Untraceable) -> None:
         """Nothing is raised within the function, which might catch it."""
-        own = [frame for frame in traceback.extract_stack() if not frame.filename.startswith(LIBRARIES)][-1]
-        self.failure = self.failure or kind(f"{what} ({Path(own.filename).name}, line {own.lineno})")
+        self.failure = self.failure or kind(f"{what} ({_users_line()})")
         self._held.clear()
 
     def keep(self, held: _Held) -> None:
@@ -273,6 +280,9 @@ class _Tracer(OperatorMode):
             raise Untraceable("a sum of truth values")
         value, *others = listed(found)
         value = as_expr(value).reshape(*computed.shape)
+        for atom in atoms_of(value, known=self._placed):
+            atom.place = _users_line()
+            self._placed.add(atom)
         if self._watch:
             self._watch(value)
         return [value, *others], self._error(name, call, value, self._at_example.excess(value, computed.ravel()))

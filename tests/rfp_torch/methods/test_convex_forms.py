@@ -123,3 +123,20 @@ def test_a_sparse_fit_with_far_more_features_than_rows_and_some_unused():
     )
     fit = torch.from_numpy(Lasso(0.01, fit_intercept=False, tol=1e-12, max_iter=10**5).fit(dense, targets).coef_)
     assert is_verified_at(solution, float((dense @ fit - targets).square().mean() / 2 + 0.01 * fit.abs().sum()))
+
+
+def test_squares_over_an_affine_function():
+    solution = rfp.minimize(lambda z: (z[:2] - 2).square().sum() / (z[2] + 2) + z[2], games.cube(3), eps=1e-7)
+    assert is_verified_at(solution, 2 * 2**0.5 - 2)
+
+
+def test_a_note_names_the_line_where_the_rules_fail():
+    def cost(z):
+        shifted = z + 2
+        return (shifted * shifted.exp()).sum()
+
+    solution = rfp.minimize(cost, games.cube(2), seed=0)
+    assert (
+        not solution.verified
+        and f"`mul` (test_convex_forms.py, line {cost.__code__.co_firstlineno + 2})" in solution.notes[-1]
+    )
