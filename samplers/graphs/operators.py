@@ -233,6 +233,12 @@ def _eigenvalues(call: Call) -> Any:
     return concatenated([-LambdaMax(-u).whole(), middle, LambdaMax(u).whole()][0 if side > 1 else 2 :])
 
 
+def _signed_log_determinant(u: Expr) -> tuple[Expr, Expr]:
+    """Of a semidefinite matrix, whose sign is 0 where it is singular."""
+    size = log_determinant(u)
+    return heaviside(-LambdaMax(-u).whole()), size
+
+
 def _cast(call: Call, name: str = "self") -> Expr:
     u, kind, was = as_expr(call[name]).broadcast(call.result.shape), call.result.dtype, call.given[name].dtype
     if kind == torch.bool and was != kind:
@@ -367,7 +373,7 @@ OPERATORS: dict[str, Rule] = {
     "cummax": lambda c: _scanned(maximum, c["self"], c["dim"]),
     "cummin": lambda c: _scanned(minimum, c["self"], c["dim"]),
     "hypot": _of(lambda a, b: reduced(Norm, stacked(a, b), -1)),
-    "_linalg_slogdet": lambda c: (as_expr(np.ones(c.result.shape)), log_determinant(c["A"])),
+    "_linalg_slogdet": _of(_signed_log_determinant),
     "_linalg_eigh": _eigenvalues,
     # Jumps.
     "gt": _of(lambda a, b: heaviside(a - b)),

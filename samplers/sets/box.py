@@ -81,7 +81,7 @@ class Box(ConvexSet):
         return torch.where(slopes > 0, self._low, self._high)
 
     def support_formula(self, losses: Tensor) -> Tensor:
-        return losses @ self.center.to(losses) + losses.abs() @ self._width.to(losses) / 2
+        return torch.maximum(losses * self._low.to(losses), losses * self._high.to(losses)).sum(-1)
 
     def project(self, points: Tensor) -> Tensor:
         return points.clamp(self._low, self._high)

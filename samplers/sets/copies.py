@@ -27,14 +27,14 @@ class Copies(ConvexSet):
         return self._count * self._space.dimension
 
     def _each(self, method: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-        return method(points.reshape(-1, self._space.size)).reshape(len(points), -1)
+        return method(points.reshape(-1, self._space.size)).unflatten(0, (len(points), self._count)).flatten(1)
 
     def inside(self, points: Tensor) -> Tensor:
         return self._each(self._space.inside, points).all(-1)
 
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self._space.chord(*(part.reshape(-1, self._space.size) for part in (points, directions)))
-        return low.reshape(len(points), -1).amax(-1), high.reshape(len(points), -1).amin(-1)
+        return low.reshape(-1, self._count).amax(-1), high.reshape(-1, self._count).amin(-1)
 
     def project(self, points: Tensor) -> Tensor:
         return self._each(self._space.project, points)

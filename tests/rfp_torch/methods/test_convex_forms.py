@@ -140,3 +140,22 @@ def test_a_note_names_the_line_where_the_rules_fail():
         not solution.verified
         and f"`mul` (test_convex_forms.py, line {cost.__code__.co_firstlineno + 2})" in solution.notes[-1]
     )
+
+
+@pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
+def test_a_steep_kink_hides_no_slope_across_it():
+    solution = rfp.minimize(lambda x: 1e8 * (x[0] - x[1]).abs() + 1e-7 * (x.sum() - 1e6).abs(), rfp.Reals(2))
+    assert not solution.verified or solution.lower <= 0
+
+
+@pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
+def test_the_sign_of_a_singular_determinant_is_zero():
+    solution = rfp.minimize(lambda x: torch.slogdet(x.diag())[0] + x.sum(), rfp.Box([0, 0], 2), seed=0, max_rounds=3)
+    assert not solution.verified
+
+
+def test_a_lopsided_box_and_an_empty_batch():
+    solution = rfp.minimize(lambda x: rfp.worst_case(x, rfp.Box([-1e9], [0.3])), rfp.Box([1], [2]))
+    assert is_verified_at(solution, 0.3)
+    discs = rfp.Product(*[rfp.Ball([0, 0], 1)] * 64)
+    assert discs.contains(torch.zeros(0, 128)).shape == rfp.worst_case(torch.zeros(0, 128), discs).shape == (0,)
