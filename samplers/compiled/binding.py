@@ -23,7 +23,9 @@ from .library import packed
 
 # The enum `Kind`. A kernel reflects if it is given faces.
 KINDS: dict[type, int] = {HMC: 0, FittedHMC: 0, ReflectiveHMC: 0, NUTS: 1, HitAndRun: 2, CoordinateHitAndRun: 3}
-UNDEFINED, NO_MEMORY = 1, 2  # the bits of the enum `Outcome`
+# The bits of the enum `Outcome`.
+UNDEFINED = 1
+NO_MEMORY = 2
 MOST_TABLED = 8000  # faces, whose cosines then take 512 MB
 FACE_PADDING = 32  # the billiard reads four vectors at a time, of up to eight numbers
 MOST_LEGS = 10**5

@@ -16,7 +16,8 @@ from samplers.core.tensors import ROUNDOFF, Array
 from .centring import Block
 from .separation import Chart, Region
 
-KNOWN, FOUND = -2, -1  # in `queries`: a wall that was given, and one from secants or a barrier
+KNOWN = -2  # in `queries`, for a wall that was given
+FOUND = -1  # and for one from secants or a barrier
 
 
 @dataclass(frozen=True)

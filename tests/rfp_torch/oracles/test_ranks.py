@@ -15,6 +15,7 @@ RANK = """
 import os, sys
 import rfp_torch as rfp
 from benchmarks import games
+from benchmarks.black_boxes import lasso_game
 from tests.rfp_torch.oracles.test_ranks import many_rows
 
 def callback(record):
@@ -27,6 +28,9 @@ solution = rfp.solve(
 )
 print(repr(solution.value))
 if not int(sys.argv[2]):
+    known = lasso_game(14)
+    cut = rfp.solve(known.game, method="cutting_plane", eps=1e-2, seed=0, distributed=True)
+    assert known.gap(cut.x, cut.y) <= cut.gap <= 1e-2 and known.values < cut.evaluations, (known.values, cut)
     for method in ("central", "extragradient"):
         print(rfp.solve(many_rows(), method=method, eps=1e-7, seed=0, distributed=True).value, file=sys.stderr)
 """

@@ -158,3 +158,10 @@ def test_noise_that_the_first_line_missed_makes_it_begin_again(monkeypatch):
 
     solution = rfp.minimize(rough_near_the_answer, games.cube(2), max_evaluations=5000, **CUT)
     assert (solution.status, solution.certificate) == ("converged", "proved") and solution.lower <= -2
+
+
+def test_minimax_takes_it_too():
+    known = lasso_game(2)
+    design = rfp.minimax(known.game, **CUT)
+    assert (design.method, design.status) == ("cutting_plane", "converged")
+    assert known.gap(design.x, design.y) <= design.gap
