@@ -8,7 +8,7 @@ one, so many spacings are tried.
 import numpy as np
 import torch
 
-from samplers.core.tensors import Array
+from samplers.core.tensors import Array, make_generator
 from samplers.functions.batched import Batched
 
 from ..oracles.players import Cost
@@ -46,7 +46,7 @@ def measure_noise(cost: Cost) -> None:
     oracle, index = cost.oracle, cost.player.index
     if index in oracle.noise_measured or not cost.space.dimension or not isinstance(oracle.function, Batched):
         return
-    start, end = cost.space.spread_points(2, torch.Generator(cost.generator.device).manual_seed(0))
+    start, end = cost.space.spread_points(2, make_generator(0, cost.generator.device))
     places = np.r_[line_places(), PLACES / PLACES[-1]]
     values = cost(start.lerp(end, torch.from_numpy(places).to(start)[:, None])).cpu().numpy()
     oracle.function.noise = max(oracle.function.noise, noise_in(values[: -len(PLACES)]), last_decimal(values) / 2)

@@ -57,6 +57,11 @@ class Sampler:
         chosen = choose_kernel(kernel, space, energy, exact)
         return cls(space, chosen, chosen.form(space, exact))
 
+    @property
+    def fits_by_gradients(self) -> bool:
+        """Walls add a term that the gradient does not show, so only a smooth bijection's gradients can fit a frame."""
+        return self.form == "bijection" and not self.space.creased
+
     def potential(self, ensemble: Ensemble, energy: Energy) -> Potential:
         return Potential(energy, self.space, self.form, ensemble.frame, ensemble.beta)
 

@@ -32,7 +32,7 @@ def settled(sampler: Sampler, energy: Energy, count: int, generator: Generator) 
     """It yields each round. Raises `UnboundedSetError` if the density is improper."""
     ensemble, steady = where_finite(sampler, energy, count, generator), 0
     allowed = math.log(STEADY * (1 + math.sqrt(sampler.space.dimension / count)))
-    sloped = sampler.form == "bijection" and energy.differentiable and not sampler.space.creased
+    sloped = sampler.fits_by_gradients and energy.differentiable
     for _ in range(MOST_ROUNDS):
         before = ensemble
         ensemble = sampler.advance(_without_stragglers(sampler, ensemble, energy), energy, generator, STEPS, rate=2.0)

@@ -31,6 +31,7 @@ FEW_CHAINS = 8  # that share a processor's vectors; eager steps cost as much for
 MOST_RESCUED = 400  # dimensions in which particles, which are surer, take over from chains that have not mixed
 STUCK = 0.75  # the correlation left after a trial's steps that shows it
 MOST_RIVALLED = 512  # dimensions, past which reflecting is too dear to be tried unasked
+MOST_TUNED = 128  # chains on which the step is tuned, unless more were asked for
 TRIAL_CHAINS = 32  # for which the counts of steps below are meant; fewer take more
 COOLING_ROUNDS = 1000
 WINDOWS = (6, 10, 16)  # steps between fits of the frame
@@ -109,7 +110,7 @@ def _obliqueness(points: Tensor, energy: Energy) -> float:
 
 def _memory(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> tuple[float, Tensor]:
     """How much the slowest coordinate remembers after a trial, and points from along the way."""
-    laps = math.ceil(max(min(2 * sampler.space.dimension, 128), LEAST_PARTICLES) / len(ensemble.position))
+    laps = math.ceil(max(min(2 * sampler.space.dimension, MOST_TUNED), LEAST_PARTICLES) / len(ensemble.position))
     positions = _trial(sampler, ensemble, energy, generator, laps * TRIAL_STEPS)[0][::TRIAL_STEPS]
     before, after = positions[:-1].flatten(0, 1), positions[1:].flatten(0, 1)
     return float(correlation(before, after).max()), sampler.points(replace(ensemble, position=after))
@@ -122,7 +123,7 @@ def _tuned(sampler: Sampler, energy: Energy, chains: int, generator: Generator) 
     if not sampler.space.dimension:
         return
     # Only the frame needed more particles.
-    ensemble = replace(ensemble, position=ensemble.position[: max(chains, 128)])
+    ensemble = replace(ensemble, position=ensemble.position[: max(chains, MOST_TUNED)])
     if len(ensemble.position) < chains:
         ensemble = replace(ensemble, position=ensemble.position.repeat(chains, 1)[:chains])
     laps = math.ceil(TRIAL_CHAINS / len(ensemble.position)) if sampler.kernel.batched else 1
@@ -251,8 +252,7 @@ def _rounded(sampler: Sampler, energy: Energy, count: int, generator: Generator)
             ensemble = sampler.advance(ensemble, energy, generator, rate=0.5)
             pool = [*pool, ensemble.position][-math.ceil(POOL_PER_DIMENSION * dimension / len(ensemble.position)) :]
             yield ensemble
-        # Walls add a term that the gradient does not show, so only a bijection's will do.
-        sloped = sampler.form == "bijection" and not sampler.space.creased
+        sloped = sampler.fits_by_gradients
         gradients = (
             torch.cat([sampler.potential(ensemble, energy).value_and_grad(p)[1] for p in pool]) if sloped else None
         )

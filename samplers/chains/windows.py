@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from ..densities.energy import Energy
 from ..densities.potentials import first_frame
 from ..geometry.frame import Frame, LowRankFrame
-from ..geometry.john import john_frames
+from ..geometry.john import john_frame
 from ..geometry.low_rank import PROPOSED, fitted_directions, fitted_scales
 from .descent import descended
 from .ensemble import Ensemble, Sampler, correlation
@@ -59,8 +59,8 @@ def in_windows(sampler: Sampler, energy: Energy, count: int, generator: Generato
 
 def _within_walls(sampler: Sampler, energy: Energy, count: int, generator: Generator) -> Stage:
     space, frame = sampler.space, first_frame(sampler.space, sampler.form)
-    for each in john_frames(*space.faces(), frame) if space.creased else ():
-        frame = each
+    if space.creased:
+        frame = john_frame(*space.faces(), frame)
     ensemble = where_finite(sampler, energy, count, generator, frame)
     yield ensemble
     return ensemble
@@ -109,8 +109,7 @@ def _dense(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Gene
     dimension = ensemble.frame.dimension
     for moves in DENSE_WINDOWS:
         ensemble, pool = yield from _window(sampler, ensemble, energy, generator, moves * dimension)
-        # Walls add a term that the gradient does not show.
-        gradients = pool.gradients if sampler.form == "bijection" and not sampler.space.creased else None
+        gradients = pool.gradients if sampler.fits_by_gradients else None
         before = ensemble.frame.dense()
         ensemble = sampler.refit(ensemble, pool.positions, gradients, pool.efficiency)
         stretches = torch.linalg.svdvals(ensemble.frame.dense().axes @ before.inverse)
@@ -137,6 +136,7 @@ def _window(
     positions = torch.cat([state.position for state in kept])
     gradients = torch.cat([state.gradient for state in kept if state.gradient is not None])
     count = len(ensemble.position)
+    # For an AR(1) chain with correlation ρ, a covariance has (1 − ρ²) / (1 + ρ²) of the draws' worth.
     memory = float(correlation(positions[:-count], positions[count:]).square().mean())
     return ensemble, _Pool(positions, gradients, (1 - memory) / (1 + memory))
 

@@ -7,8 +7,6 @@ The analytic centre is pushed aside by faces that bind nothing. So each face's t
 which is the fixed-point iteration of Cohen, Cousins, Lee and Yang (2019), with the centre moved between its rounds.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
@@ -24,19 +22,19 @@ CENTRED = 3.0  # the square of a Newton decrement that is small beside the ellip
 TO_THE_WALL = 0.8  # the most of the way that a step goes
 
 
-def john_frames(A: Tensor, b: Tensor, frame: Frame) -> Iterator[Frame]:
-    """Better and better frames for A · point < b, from one whose origin is inside."""
+def john_frame(A: Tensor, b: Tensor, frame: Frame) -> Frame:
+    """For A · point < b, from a frame whose origin is inside."""
     faces = Faces.in_frame(A, b, frame).distinct()
     rows, weights = faces.A / faces.b[:, None], torch.ones_like(faces.b)
     for _ in range(ROUNDS):
         centre, rows, root = _centred(rows, weights)
         if root is None:
-            return
+            break
         axes = torch.linalg.solve_triangular(root, identity(root, len(root)), upper=False)
         rows = rows @ axes.T
         weights = weights * rows.square().sum(-1) + LEAST_WEIGHT
         frame = Frame(frame.lift(centre[None])[0], axes @ frame.axes, frame.inverse @ root)
-        yield frame
+    return frame
 
 
 def _centred(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:

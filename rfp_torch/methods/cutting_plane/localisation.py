@@ -72,6 +72,18 @@ class Proof:
         return -sum(self.bounds)
 
 
+def proof_of(progress: Progress) -> Proof:
+    """From the multipliers of a centre that is pressed toward the models' minima, or else from the present ones."""
+    blocks = [model.block(whole_set=True) for model in progress.models]
+    recentre(blocks, progress.coupling, PROOF_WEIGHT * sum(len(block.b) for block in blocks))
+    (x_bound, weights_of_y), (y_bound, weights_of_x) = (
+        max((model.bound(duals) for duals in (block.duals, model.duals)), key=lambda each: each[0])
+        for model, block in zip(progress.models, blocks)
+    )
+    x, y = (model.points[model.planes] for model in progress.models)
+    return Proof(pair=(weights_of_x @ x, weights_of_y @ y), bounds=(x_bound, y_bound))
+
+
 class Localisation:
     """The work of one round, from a `Progress` to the next. `cost_of` gives a side's cost against the other's point."""
 
@@ -121,19 +133,6 @@ class Localisation:
                     self._activate(side, np.array([len(model.limits) - 1]))
         self._recentre()
 
-    def proof(self) -> Proof:
-        """From the multipliers of a centre that is pressed toward the models' minima, or else from the present ones."""
-        models = self.progress.models
-        blocks = [model.block(whole_set=True) for model in models]
-        recentre(blocks, self._coupling, PROOF_WEIGHT * sum(len(block.b) for block in blocks))
-        found = [
-            max((model.bound(duals) for duals in (block.duals, model.duals)), key=lambda each: each[0])
-            for model, block in zip(models, blocks)
-        ]
-        # Each player's planes weigh the opponent's queries.
-        pair = tuple(weights @ model.points[model.planes] for model, (_, weights) in zip(models, found[::-1]))
-        return Proof(pair, tuple(bound for bound, _ in found))
-
     def _sides(self) -> list[tuple[Model, Block]]:
         return list(zip(self._models, self._blocks))
 
@@ -168,6 +167,8 @@ class Localisation:
             return block.point[:-1]
         white = region.normals(count + 1)
         u = (block.point + JITTER * block.along_ellipsoid(white / np.linalg.norm(white)))[:-1]
+        # u / γ is in the set for the least of these gauges γ that holds: the first leaves room for the stencil, and by
+        # the others the cost moves by at most PULL_IN of the coupling's slack, at the last plane's slope.
         last = model.planes[-1]
         price = abs(model.rows[last, :-1] @ u) + self._coupling.slack
         sizes = np.array([1 - 2 * model.step, *(1 + PULL_IN * self._coupling.slack / price * np.array([0.25, 1]))])
@@ -220,7 +221,7 @@ class Localisation:
         step = model.step or first_step(region, cost.oracle.noise(0.0), self._eps)
         plane = plane_at(region, cost, u, step, self._eps)
         if plane is None:  # it lies between a point of the set and the tip of an axis
-            tips = np.r_[np.eye(len(u)), -np.eye(len(u))]
+            tips = region.chart.tips
             region.refuse_dent(np.tile(u, (len(tips), 1)), tips)
             raise Contradicted
         if plane.doubt < 0:

@@ -23,7 +23,7 @@ from ...results.strategy import Strategy
 from ..base import Method, Step, Warm
 from .centring import Coupling
 from .charts import region_of
-from .localisation import SCALES, Contradicted, Localisation, Progress, Proof
+from .localisation import SCALES, Contradicted, Localisation, Progress, Proof, proof_of
 from .models import FOUND, KNOWN, Model
 from .separation import Region
 
@@ -103,7 +103,7 @@ class CuttingPlane(Method):
         if state is None or not len(state.progress.values):
             return Step(x, y)
         regions = _regions(context, state)
-        return _offered(context, regions, Localisation(regions, _no_cost, context.eps, state.progress).proof())
+        return _offered(context, regions, proof_of(state.progress))
 
     def finish(self, context: Context, state: CuttingPlaneState, last: Step) -> Step | None:
         return None
@@ -141,7 +141,8 @@ def advanced(
             break
         context.budget.check()
         work.step()
-    proof, progress = work.proof(), work.progress
+    progress = work.progress
+    proof = proof_of(progress)
     gap, gained_at = (proof.gap, progress.steps) if proof.gap < 0.9 * state.gap else (state.gap, state.gained_at)
     return replace(state, progress=progress, gap=gap, gained_at=gained_at, noise=context.oracle.noise(0.0)), proof
 
@@ -183,16 +184,11 @@ def _hold_to_incumbent(context: Context, regions: Sequence[Region], proof: Proof
         raise Contradicted
 
 
-def _no_cost(side: int, other: Tensor) -> Cost:
-    raise AssertionError("a proof makes no call")
-
-
 def _offered(context: Context, regions: Sequence[Region], proof: Proof) -> Step:
     x, y = (region.points(u) for region, u in zip(regions, proof.pair))
     for region, u in zip(regions, proof.pair):
         if len(u) and not region.holds(u[None]).all():  # it is a mixture of points that were inside
-            tips = np.r_[np.eye(len(u)), -np.eye(len(u))]
-            region.refuse_dent(tips, -tips)
+            region.refuse_dent(region.chart.tips, -region.chart.tips)
             return Step.of([player.space.center for player in context.players])
     value = float(context.oracle.table(x[None], y[None]))
     responses = [Response(point, cost, bound) for point, cost, bound in zip((x, y), (value, -value), proof.bounds)]
@@ -206,7 +202,7 @@ def _still_fits(region: Region, model: Model) -> bool:
         return False
     if not (count := len(model.chart.reach)):
         return bool(np.array_equal(model.chart.origin, region.space.center.cpu().numpy()))
-    touches, tips = model.points[found], np.r_[np.eye(count), -np.eye(count)]
+    touches, tips = model.points[found], model.chart.tips
     past = touches * (model.limits[found] / (model.rows[found, :-1] * touches).sum(1) + 1e-9)[:, None]
     return bool(
         region.holds(np.r_[touches * (1 - 1e-9), tips]).all()

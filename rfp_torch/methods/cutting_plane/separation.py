@@ -52,6 +52,12 @@ class Chart:
     def of_point(cls, point: Array) -> Chart:
         return cls(point, np.zeros((0, len(point))), np.zeros((len(point), 0)), np.zeros(0))
 
+    @property
+    def tips(self) -> Array:
+        """Every eᵢ, and then every −eᵢ."""
+        eye = np.eye(len(self.reach))
+        return np.r_[eye, -eye]
+
     def blur(self, u: Array) -> Array:
         """How far rounding the point moves each coordinate."""
         return ROUNDOFF * (np.abs(self.origin) + np.abs(u @ self.axes)) @ np.abs(self.inverse)
@@ -88,11 +94,11 @@ class Region:
 
     def known_walls(self) -> tuple[Array, Array]:
         """The chart's box, and the set's faces if it has any."""
-        eye, reach = np.eye(len(self.chart.reach)), self.chart.reach
+        reach = self.chart.reach
         A, b = np.zeros((0, len(self.chart.origin))), np.zeros(0)
         if len(reach) and self.space.can("faces"):
             A, b = (part.cpu().numpy() for part in self.space.faces())
-        return np.r_[eye, -eye, A @ self.chart.axes.T], np.r_[reach, reach, b - A @ self.chart.origin]
+        return np.r_[self.chart.tips, A @ self.chart.axes.T], np.r_[reach, reach, b - A @ self.chart.origin]
 
     def gauges(self, rows: Array, low: Array, high: Array, guess: Array, tolerance: Array) -> tuple[Array, Array]:
         """Narrow brackets on γ to the tolerance, by halving asinh((t − guess) / tolerance): a good guess is quick."""
