@@ -45,7 +45,9 @@ def analyse(oracle: Oracle, inquiry: Inquiry, distrusted: Untraceable | None = N
     structure = Structure(
         untraceable=distrusted, bilinear=oracle.bilinear if game.is_declared else None, declared=game.is_declared
     )
-    if inquiry.graph and not distrusted:
+    if oracle.adapter and oracle.adapter.is_random:
+        structure = replace(structure, untraceable=Untraceable("random draws"))
+    elif inquiry.graph and not distrusted:
         structure = _with_graph(structure, oracle, inquiry)
     if inquiry.matrix and oracle.adapter and structure.traced:
         structure = replace(structure, bilinear=structure.traced.as_bilinear(game.device))

@@ -53,6 +53,7 @@ class Warm:
     x: Strategy
     y: Strategy
     state: Any = None
+    gap: float = math.inf  # of the pair, if an earlier method of this run has bounded it
 
     @property
     def means(self) -> tuple[Tensor, Tensor]:

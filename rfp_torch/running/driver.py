@@ -206,7 +206,7 @@ class Driver:
             screen_convexity(self.context)
             self._screened = True
         if method.assumes_convexity and self.run.stage and self.run.best:  # an earlier method has stopped short
-            warm = Warm(self.run.best.x, self.run.best.y)
+            warm = Warm(self.run.best.x, self.run.best.y, gap=self.run.best.bounds.gap)
         if warm and not isinstance(warm.state, method.State):
             warm = replace(warm, state=None)
         return method.init(self.context, warm)

@@ -70,6 +70,8 @@ def answer_of(context: Context, method: Method, step: Step) -> Answer:
     bounds = bracket(*step.responses) if step.responses else no_bounds(context, method)
     if context.verify and not (bounds.verified or is_verified(context, step.x, step.y, bounds)):
         bounds = no_bounds(context, method)
+    if context.oracle.adapter and context.oracle.adapter.is_random and bounds.certificate == Certificate.PROVED:
+        bounds = replace(bounds, certificate=Certificate.STATISTICAL)  # its noise was estimated from draws
     nearby = cover_nearby(context, step.x, step.y) if bounds.verified and bounds.gap <= context.eps else 0.0
     lower, upper = bounds.lower - nearby, bounds.upper + nearby
     # Each player can always stay where it is, and one that plays alone can go to the best point seen.

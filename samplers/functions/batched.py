@@ -24,10 +24,11 @@ from .probing import (
     find_single,
     first_plausible,
     gradient_fault,
+    monte_carlo_error,
     noise_along,
     precision_used,
     probing,
-    seconds_per_call,
+    repeat_calls,
     short_segments,
 )
 
@@ -37,6 +38,10 @@ CHECKED_SIZES = 32  # a batch is held to its rows at each new size, up to this m
 FIRST_RECHECK = 16  # and then at every power of two calls, from this one
 MOST_NUDGE = 2e-6  # so that a payoff in half precision is not kept far from the boundary
 WRITES = "writes to a module, which is put back after each call; to make its weights a player, use `Parameters`"
+RANDOM = (
+    "is random: two calls at one point gave different values. Call `.eval()` on a module with dropout, "
+    "or fix the draws (see ExpectedPayoff)"
+)
 PROBE_POINTS = 24  # the least number of example rows that a full probe is given
 TRIAL_ROWS = 64  # that `measure_cost` can take at most
 
@@ -89,13 +94,24 @@ class Batched:
         self.examples = [example[: self._safe_batch(len(examples[0]))] for example in examples]
         with probing(role, examples[0].device):
             self.single, self.example_values = find_single(function, shapes, self.examples, role, live, self.guard)
-            self.cost = CallCost(per_row=seconds_per_call(self.single, self.examples, self.example_values, role))
+            seconds, self.is_random = repeat_calls(self.single, self.examples, self.example_values)
+            if self.is_random:
+                self._accept_randomness()
+        self.cost = CallCost(per_row=seconds)
         self._check_finite(self.example_values, self.examples)
         self._call = self.single
         if self.guard.writes:
             self.notes.append(f"the {role} {WRITES}")
         if not lazy:
             self.probe(examples)
+
+    def _accept_randomness(self) -> None:
+        """Its Monte Carlo error counts as noise. That would hide a wrong batching or gradient, so neither is tried."""
+        if not self.guard.accepts_random:
+            hint = ", or name method='cutting_plane', which measures the noise" if len(self._shapes) == 2 else ""
+            raise PayoffError(f"the {self.role} {RANDOM}{hint}")
+        self.noise = monte_carlo_error(self.single, self.examples)
+        self.lose_gradients(f"it is random. Bounds are on its mean, if no value is off by over {self.noise:.2g}")
 
     def _safe_batch(self, most: int) -> int:
         """A batch as long as one of the dimensions lets `x @ A @ y` pass with wrong numbers."""
@@ -104,7 +120,7 @@ class Batched:
         return next((count for count in counts if count not in sizes), most)
 
     def _batchings(self) -> list[Convention]:
-        return [] if self.guard.writes else list(self.single.faster())
+        return [] if self.guard.writes or self.is_random else list(self.single.faster())
 
     def measure_cost(self) -> None:
         """Part a slow call's time into what is fixed and what each row adds.
@@ -346,7 +362,7 @@ class Batched:
             segments = short_segments(examples, self.roundoff)
             along = self._in_batches(way, segments, [], len(values))[0]
             self._check_finite(along, segments)
-            self.noise = noise_along(along)
+            self.noise = max(self.noise if self.is_random else 0.0, noise_along(along))
         if self.roundoff > 1e-6:  # in half precision a whole segment may round to one value
             self.roundoff /= 4  # `error` allows for several roundings of this size
             self.noise = max(self.noise, 2 * self.roundoff * size)

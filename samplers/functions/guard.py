@@ -23,10 +23,12 @@ EXPOSES = "__get__"  # and `tensor.data`, which can then be written unseen
 class CallGuard:
     """Counts the rows evaluated, up to `limit`, and undoes a function's writes to its modules.
 
-    With `coarse`, float32 is precise enough for a heavy model.
+    With `coarse`, float32 is precise enough for a heavy model. With `accepts_random`, a function may draw afresh
+    at each call.
     """
 
-    def __init__(self, limit: float = math.inf, coarse: bool = False) -> None:
+    def __init__(self, limit: float = math.inf, coarse: bool = False, accepts_random: bool = False) -> None:
+        self.accepts_random = accepts_random
         self.calls, self.limit, self._coarse = 0, limit, coarse
         self._weights: dict[int, int] = {}
         self._owned: set[int] = set()

@@ -25,6 +25,8 @@ NOT_FINITE = "autograd gives NaN where the value is fine, as `torch.where` does 
 ALIKE_IN_NUMPY = """add sub mul div pow neg abs matmul dot sum mean reshape flatten lt le gt ge eq ne item tolist unbind
     dim __get__ __getitem__ __len__ __iter__ __float__ __bool__ __array__ __array_wrap__ __radd__ __rsub__ __rmul__
     __rdiv__ __rtruediv__ __rpow__ __rmatmul__ __and__ __or__ __invert__ __eq__ __pow__"""
+REPEATS = 12  # of a random function at each point
+DEVIATIONS = 5.0  # that its errors are taken to stay within
 GUESSED_COPIES = 1024  # of a row, where its memory cannot be measured
 
 
@@ -79,7 +81,8 @@ def find_single(
         ) from cause
     (_, expected), (last, values) = working[0], working[-1]
     differs = last.arrays == "numpy" and not torch.allclose(values, expected, rtol=PLAUSIBLE, atol=0, equal_nan=True)
-    return working[-2 if differs else -1]
+    is_by_chance = differs and guard.accepts_random and repeat_calls(last, probe, values)[1]
+    return working[-2 if differs and not is_by_chance else -1]
 
 
 def _is_written_for_numpy(way: Convention, probe: list[Tensor]) -> bool:
@@ -99,19 +102,22 @@ def _first_value(way: Convention, probe: list[Tensor]) -> tuple[Tensor, bool]:
     return way(rows_of(probe, 0, 1)), False
 
 
-def seconds_per_call(way: Convention, probe: list[Tensor], values: Tensor, role: str) -> float:
-    """By repeating points, which also shows a function that is random."""
+def repeat_calls(way: Convention, probe: list[Tensor], values: Tensor) -> tuple[float, bool]:
+    """The seconds that a call takes, and whether a second call at one point gave another value."""
     state, least = torch.get_rng_state(), math.inf
     for at in range(len(values) - 1, 0, -1):
         started = time.perf_counter()
         again = way(rows_of(probe, at, at + 1))
         least, drew = min(least, time.perf_counter() - started), not torch.equal(state, torch.get_rng_state())
         if (again - values[at]).abs() > (0 if drew else 1e-6 * values[at].abs()):
-            raise PayoffError(
-                f"the {role} is random: two calls at one point gave different values. Call `.eval()` on a module "
-                "with dropout, or fix the draws (see ExpectedPayoff)"
-            )
-    return least
+            return least, True
+    return least, False
+
+
+def monte_carlo_error(way: Convention, probe: list[Tensor]) -> float:
+    """How far a random function's values may be from their mean, by its largest deviation at the probe's points."""
+    values = torch.stack([way(probe) for _ in range(REPEATS)])
+    return DEVIATIONS * float(values.std(0).max())
 
 
 def precision_used(way: Convention, examples: Sequence[Tensor], values: Tensor) -> float:

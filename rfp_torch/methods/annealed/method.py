@@ -23,6 +23,7 @@ from ...responses.response import gap_of
 from ...results.status import Status
 from ..base import Method, Step, Warm
 from .bounding import hoped_bound, refined, survey
+from .handover import rung_near
 from .polishing import can_polish, polish
 from .recentring import Cloud, Trial, couplings_of, recentre
 from .rungs import Rung, clouds_of, samplers_of
@@ -95,7 +96,10 @@ class Annealed(Method):
                 high = middle
         if found:
             return AnnealedState(found, ladder=ladder[:low], polish_at=found.beta)
-        return self._fresh(context, 0)
+        state = self._fresh(context, 0)
+        if warm and warm.gap < math.inf:
+            return replace(state, rung=rung_near(context, state.rung, warm.means, warm.gap))
+        return state
 
     def _fresh(self, context: Context, restarts: int) -> AnnealedState:
         samplers = samplers_of(context)

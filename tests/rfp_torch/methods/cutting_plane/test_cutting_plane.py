@@ -165,3 +165,31 @@ def test_minimax_takes_it_too():
     design = rfp.minimax(known.game, **CUT)
     assert (design.method, design.status) == ("cutting_plane", "converged")
     assert known.gap(design.x, design.y) <= design.gap
+
+
+@quiet
+def test_a_simulator_that_draws_afresh_is_bounded_by_its_mean_but_only_if_the_method_is_named():
+    draw, square = np.random.default_rng(0), rfp.Box([-1, -1], 1)
+
+    def simulated(z):
+        return np.square(np.asarray(z) - 0.3).sum() + 1e-6 * draw.normal()
+
+    found = rfp.minimize(simulated, square, eps=0.1, **CUT)
+    assert (found.status, found.certificate) == ("converged", "statistical")
+    assert found.lower <= 0 <= float((found.x - 0.3).square().sum()) <= found.upper + 1e-5
+    assert any("random" in note for note in found.notes)
+    with pytest.raises(rfp.PayoffError, match=r"is random.*cutting_plane"):
+        rfp.minimize(lambda z: simulated(z) + draw.normal(), square)
+
+
+def test_the_particles_start_from_the_pair_that_is_handed_over():
+    cube = rfp.Box([-1, -1, -1], 1)
+
+    def printed(x, y):
+        u, v = np.asarray(x) - 0.3, np.asarray(y) - 0.3
+        return np.round((np.abs(u) + u * v - v * v).sum(-1), 7)
+
+    found = rfp.solve(printed, cube, cube, **CUT)
+    u, v = found.x - 0.3, found.y - 0.3
+    assert found.converged and next(record.beta for record in found.history if record.beta) > 20  # afresh, under 1
+    assert float((u.abs() + u * u / 4).sum() + v.square().sum()) <= found.gap
