@@ -191,5 +191,7 @@ def test_the_particles_start_from_the_pair_that_is_handed_over():
 
     found = rfp.solve(printed, cube, cube, **CUT)
     u, v = found.x - 0.3, found.y - 0.3
-    assert found.converged and next(record.beta for record in found.history if record.beta) > 20  # afresh, under 1
+    assert (
+        found.status == "converged" and next(record.beta for record in found.history if record.beta) > 20
+    )  # afresh, under 1
     assert float((u.abs() + u * u / 4).sum() + v.square().sum()) <= found.gap
