@@ -16,10 +16,11 @@ from samplers.geometry.convex_set import ConvexSet, domain_of
 from samplers.geometry.description import Domain
 from samplers.graphs.algebra import multiply
 from samplers.graphs.atoms import Heaviside, atoms_of, leaves_domain
-from samplers.graphs.curvature import DCPAnalysis, degree
+from samplers.graphs.curvature import DCPAnalysis
 from samplers.graphs.expressions import Untraceable, allowing
 from samplers.graphs.matrices import as_csr, is_dense, shape_of, tidy
 from samplers.graphs.passes import backward, forward, second_derivative
+from samplers.graphs.polynomials import degree
 from samplers.graphs.traced_function import trace_function
 from samplers.graphs.tracing import Trace
 

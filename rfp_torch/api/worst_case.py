@@ -2,9 +2,14 @@
 
 from torch import Tensor
 
+from samplers.core.gradients import constant_of
 from samplers.core.tensors import as_tensor
+from samplers.functions.watching import untraced
 from samplers.geometry.convex_set import ConvexSet, check_set
+from samplers.graphs.support import maximisers_of, traced_support
 from samplers.graphs.tracing import is_tracing
+
+from ..interior_point.support import supported
 
 
 def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
@@ -12,7 +17,8 @@ def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
 
     There is no solve: it takes a sort or a scalar search. The result has the losses' dtype and device. It works
     under `torch.func`, and a loss of −inf gets no weight if the set allows that. Inside a payoff it is read as
-    convex, for a box, a ball, an ellipsoid or a plain or capped simplex; so a robust constraint can be verified.
+    convex, so a robust constraint can be verified. A set with no linear minimiser, such as a `Sublevel`, takes Newton
+    steps in each call; one that is known only by a membership test is refused.
 
         worst_case(losses, CappedSimplex(len(losses), 1 / 16)).backward()   # the mean of the 16 largest
     """
@@ -26,7 +32,16 @@ def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
             f"the losses have shape {tuple(losses.shape)}, but {space!r} weighs {shape}; "
             "keep one for each row, with reduction='none', and make a set for each size of batch"
         )
-    if not space.can("minimize_linear"):
-        raise ValueError(f"{space!r} has no linear minimiser; use rfp.value(lambda x, q: q @ losses, ...) instead")
-    formula = space.support_formula(losses) if is_tracing() else None
-    return space.differentiable_support(losses) if formula is None else formula
+    if is_tracing():
+        if (formula := space.support_formula(losses)) is not None:
+            return formula
+        with untraced():
+            body = supported(space)
+        if body:
+            return traced_support(losses, body)
+    if space.can("minimize_linear"):
+        return space.differentiable_support(losses)
+    with untraced():
+        if not (body := supported(space)):
+            raise ValueError(f"{space!r} has no linear minimiser; use rfp.value(lambda x, q: q @ losses, ...) instead")
+    return (constant_of(lambda rows: maximisers_of(rows, body), losses) * losses).sum(-1)

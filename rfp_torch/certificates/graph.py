@@ -21,6 +21,7 @@ from ..interior_point import solver
 from ..interior_point.barrier import BarrierProblem, Iterate
 from ..interior_point.bounds import feasible_points, lagrangian_bound
 from ..interior_point.factorisation import Stalled
+from ..interior_point.support import ALL_CONES
 from ..responses.response import Response
 from ..results.bounds import Bounds, Certificate
 from ..results.strategy import Strategy, all_pairs
@@ -39,7 +40,7 @@ def first_iterate(context: Context, problem: BarrierProblem, pair: Sequence[Tens
     for index in problem.free:
         center, given = context.game.spaces[index].center, context.start[index]
         starts[index] = center if given is None else given.lerp(center, CLEARANCE)
-    return solver.first_iterate(problem, problem.payoff.coordinates(starts), context.eps)
+    return solver.first_iterate(problem, problem.payoff.coordinates(starts), context.eps, ALL_CONES)
 
 
 def feasible_pair(

@@ -19,7 +19,7 @@ from samplers.graphs.expressions import Input
 from samplers.graphs.passes import Forward, Values, backward, forward
 
 from ..analysis.traced import TracedPayoff
-from .cones import CONES, Cone
+from .cones import Cone, has_cone
 from .constraints import Inequality, inequalities_of
 from .whitening import MOST_WHITENED
 
@@ -67,7 +67,7 @@ class BarrierProblem:
         # A kink with no adjoint keeps a middling slope, which a curved atom after it would take for curvature.
         curved = (atom for atom in self.moving if isinstance(atom, SmoothElementwise | Norm | LogSumExp | PNorm))
         self._feed_curved = {source for atom in curved for source in atom.args[0].terms}
-        kinks = (atom for atom in self.moving if type(atom) in CONES and not isinstance(atom, Inequality))
+        kinks = (atom for atom in self.moving if has_cone(atom) and not isinstance(atom, Inequality))
         self._ranges = {atom: _argument_range(atom) for atom in kinks}
 
     def with_whitening(self) -> "BarrierProblem":
@@ -120,7 +120,7 @@ class BarrierProblem:
         """The μ of an atom's own cone."""
         if isinstance(atom, Inequality):
             return mu * self._inequality_weights[atom]
-        most = self._ranges[atom] * (math.sqrt(mu / first_mu) if atom in self._feed_curved else 1.0)
+        most = self._ranges[atom] * (np.sqrt(mu / first_mu) if atom in self._feed_curved else 1.0)
         return np.minimum(mu / np.maximum(np.abs(adjoint), 1e-300), most)
 
 
@@ -131,7 +131,7 @@ def widths(variable: Input, at: Forward) -> Array:
 
 
 def _count_kinks(atoms: Iterable[Atom]) -> int:
-    return sum(atom.args[0].size for atom in atoms if type(atom) in CONES)
+    return sum(atom.args[0].size for atom in atoms if has_cone(atom))
 
 
 def _argument_range(atom: Atom) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 
 from samplers.core.tensors import Array
 from samplers.geometry.description import Domain
-from samplers.graphs.atoms import Atom, LambdaMax
-from samplers.graphs.curvature import degree
+from samplers.graphs.atoms import Atom, OfMatrix
 from samplers.graphs.expressions import Expr
 from samplers.graphs.matching import sole
+from samplers.graphs.polynomials import degree
 
 
 class Inequality(Atom):
@@ -32,7 +32,7 @@ class Inequality(Atom):
 class MatrixInequality(Inequality):
     """U ⪯ 0, for a symmetric matrix."""
 
-    squared = LambdaMax.squared
+    squared = OfMatrix.squared
 
     def __init__(self, u: Expr, player: int) -> None:
         super().__init__(u, player)

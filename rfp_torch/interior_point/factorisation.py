@@ -1,6 +1,8 @@
 """Factor the two parts of a KKT matrix. Each function returns the solve, for a vector or for columns."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,16 @@ from samplers.graphs.matrices import as_csr
 
 Solve = Callable[[Array], Array]
 RUIZ_PASSES = 3  # each takes the square root of the imbalance that is left
+# SuperLU as an LDL′. Its default supernodes suit denser factors than these, and take half as long again.
+UNPIVOTED = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "relax": 1,
+    "panel_size": 4,
+    "options": {"SymmetricMode": True},
+}
+ACCURATE = 1e-13  # the residual of a trial solve, whose entries are about 1
+REFINABLE = 1e-7  # and one that a step of refinement squares
 BLOCK = 256  # rows or columns between two looks at the clock: enough for BLAS to run at speed
 
 
@@ -76,8 +88,25 @@ def factor_sparse(blocks: list[list[Any]]) -> Solve:
             return paired
     whole = sparse.block_array([[None if M is None else as_csr(M) for M in row] for row in blocks], format="csc")
     scale = sparse.diags_array(1 / np.sqrt(abs(whole).max(axis=1).toarray().ravel()))
+    solve = _sparse_lu(sparse.csc_array(scale @ whole @ scale))
+    return lambda r: scale @ solve(scale @ r)
+
+
+def _sparse_lu(matrix: Any) -> Solve:
+    """A quasi-definite matrix has an LDL′ in any symmetric order (Vanderbei, 1995), so first try with no pivoting.
+
+    That is unstable where the diagonal is tiny: a trial solve shows it, and partial pivoting then takes over.
+    """
+    flops = float(matrix.nnz) * matrix.shape[0]
+    with suppress(RuntimeError):
+        factors = interruptible(partial(splu, **UNPIVOTED), matrix, flops=flops)
+        trial = matrix @ np.cos(np.arange(matrix.shape[0]))
+        error = np.abs(matrix @ factors.solve(trial) - trial).max()
+        if error < ACCURATE:
+            return factors.solve
+        if error < REFINABLE:
+            return lambda r: (x := factors.solve(r)) + factors.solve(r - matrix @ x)
     try:
-        factors = interruptible(splu, sparse.csc_array(scale @ whole @ scale), flops=float(whole.nnz) * whole.shape[0])
+        return interruptible(splu, matrix, flops=flops).solve
     except RuntimeError as error:
         raise Stalled("Newton's equations are singular") from error
-    return lambda r: scale @ factors.solve(scale @ r)

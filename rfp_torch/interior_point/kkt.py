@@ -202,9 +202,13 @@ class KKTSystem:
         """
         named = [*self._groups.values(), *self._equalities]
         right = {at: np.zeros(size) for at, size in enumerate(self._sizes)} | dict(zip(named, sides))
-        found = self._substitute(right)
-        if refine and self._eliminated and self._kept:
-            reached = self._times(found, right)
-            more = self._substitute({at: right[at] - reached[at] for at in right})
-            found = {at: found[at] + more[at] for at in found}
+        found = self._solution(right, refine)
         return [found[at] for at in named]
+
+    def _solution(self, right: Mapping[int, Array], refine: bool) -> dict[int, Array]:
+        found = self._substitute(right)
+        if not (refine and self._eliminated and self._kept):
+            return found
+        reached = self._times(found, right)
+        more = self._substitute({at: right[at] - reached[at] for at in right})
+        return {at: found[at] + more[at] for at in found}

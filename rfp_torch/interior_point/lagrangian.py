@@ -9,7 +9,7 @@ from samplers.core.clock import tick
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import AddToHessian, Atom, Multiply
 from samplers.graphs.expressions import Expr, Input, charge
-from samplers.graphs.matrices import Matrix, as_dense, composed_entries, entries_of, flipped, plus
+from samplers.graphs.matrices import Matrix, as_dense, gram_entries, plus
 from samplers.graphs.passes import Jacobians, weighted_gram
 
 from .barrier import BarrierProblem, Iterate
@@ -56,7 +56,7 @@ class Lagrangian:
         def add(d: Array, *sides: Expr) -> None:
             for left, right in zip(sides, sides[::-1]) if all(variable in side.terms for side in sides) else ():
                 A, B = left.terms[variable], right.terms[variable]
-                charge(composed_entries(flipped(A), B) - entries_of(A).size - entries_of(B).size)
+                charge(gram_entries(A, B))
                 parts.append(weighted_gram(A, (1 - 2 * index) * d, B))
 
         self.add_hessian(add, [variable], {variable: basis}, counts)

@@ -12,6 +12,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .cones.base import Condensed, Variables
 from .constraints import Inequality
 from .factorisation import Stalled
 from .kkt import KKTSystem
+from .krylov import KrylovKKT
 from .lagrangian import Lagrangian
 from .whitening import whiten
 
@@ -70,7 +72,7 @@ class NewtonSystem:
 
     def _factored(self) -> KKTSystem:
         problem, iterate = self._problem, self._iterate
-        kkt = KKTSystem(problem.variables, problem.ranks)
+        kkt = KrylovKKT(problem.variables, problem.ranks)
         for group, (index, variable) in enumerate(zip(problem.free, problem.variables)):
             if variable in self._whitenings:  # only the flat directions, or a step would follow rounding along them
                 diagonal = np.where(self._whitenings[variable].flat, 1.0, 0.0)
@@ -85,15 +87,26 @@ class NewtonSystem:
         kkt.factor()
         return kkt
 
-    def _solved(self, rhs: Sequence[Array], refine: bool) -> tuple[list[Array], list[Array]]:
+    def _solved(
+        self, rhs: Sequence[Array], residuals: Sequence[Array], refine: bool
+    ) -> tuple[list[Array], list[Array]]:
         """The players' steps in their own coordinates, and those of the equalities' multipliers."""
         bases = [self._bases.get(variable) for variable in self._problem.variables]
         sides = [side if basis is None else side @ basis for side, basis in zip(rhs, bases)]
-        steps = self._kkt.solve([*sides, *(-residual for residual in self._primal_residuals)], refine)
+        steps = self._kkt.solve([*sides, *(-residual for residual in residuals)], refine)
         return [step if basis is None else basis @ step for step, basis in zip(steps, bases)], steps[len(rhs) :]
 
-    def solve(self, target_mu: float, second_order: Mapping[Atom, Variables] | None = None) -> Direction:
-        """Toward the central path at that μ. `second_order` is a predictor's step in each cone."""
+    def solve(
+        self,
+        target_mu: Any,
+        second_order: Mapping[Atom, Variables] | None = None,
+        force: Any = 0.0,
+        step: Array | None = None,
+    ) -> Direction:
+        """Toward the central path at that μ. `second_order` is a predictor's step in each cone.
+
+        `force` is taken off the gradient of a sole player, whose `step` may be known already.
+        """
         problem, iterate = self._problem, self._iterate
         condensed: dict[Atom, Condensed] = {}
         for atom, linearisation in self._cones.items():
@@ -107,8 +120,9 @@ class NewtonSystem:
             return passed
 
         gradient = problem.adjoints(iterate.multipliers, with_cones)
-        rhs = [-gradient[variable] for variable in problem.variables]
-        points, multipliers = self._solved(rhs, refine=bool(second_order))
+        rhs = [force - gradient[variable] for variable in problem.variables]
+        points, multipliers = self._solved(rhs, self._primal_residuals, refine=bool(second_order))
+        points = points if step is None else [step]
         cones = self._cone_steps(condensed, dict(zip(problem.variables, points)))
         limits = (iterate.cones[atom].inverse_largest_step(step) for atom, step in cones.items())
         limit = problem.ranks.max(max(limits, default=0.0))
@@ -116,6 +130,10 @@ class NewtonSystem:
         if not math.isfinite(limit + decrement):
             raise Stalled("rounding has spoiled Newton's equations")
         return Direction(points, multipliers, cones, inverse_largest_step=limit, decrement=decrement)
+
+    def response(self, forces: Sequence[Array]) -> list[Array]:
+        """How far the players move, to first order, when these are taken off their gradients."""
+        return self._solved(forces, [0 * residual for residual in self._primal_residuals], refine=True)[0]
 
     def _cone_steps(self, condensed: Mapping[Atom, Condensed], changes: Values) -> dict[Atom, Variables]:
         """Carry the players' steps forward through the graph, to first order, which gives each cone its du."""

@@ -1,19 +1,19 @@
 """Mehrotra's predictor-corrector method (1992), on the barrier problem of a saddle point."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 import numpy as np
 
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import Atom, LogSumExp, PNorm, SmoothElementwise
-from samplers.graphs.curvature import is_square
-from samplers.graphs.determinant import LogDet
+from samplers.graphs.determinant import OfDefinite
 from samplers.graphs.passes import Forward, backward
+from samplers.graphs.polynomials import is_square
 
 from .barrier import BarrierProblem, Iterate, widths
-from .cones import CONES, Cone
+from .cones import CONES, Cone, has_cone
 from .factorisation import Stalled
 from .newton import Direction, NewtonSystem
 
@@ -23,7 +23,9 @@ RESIDUAL_LAG = 1e-3  # μ waits for the dual residual once it is this far ahead 
 HALVINGS = 30  # of the step length, after which no step is of use
 
 
-def first_iterate(problem: BarrierProblem, points: Sequence[Array], least_gap: float) -> Iterate:
+def first_iterate(
+    problem: BarrierProblem, points: Sequence[Array], least_gap: float, kinds: Mapping[type, type[Cone]] = CONES
+) -> Iterate:
     """At interior points, with every cone centred, at a μ that matches what the payoff can change by."""
     at = problem.evaluate(points)
 
@@ -43,9 +45,9 @@ def first_iterate(problem: BarrierProblem, points: Sequence[Array], least_gap: f
     cones: dict[Atom, Cone] = {}
 
     def centring(atom: Atom, w: Array) -> list[Array]:
-        if type(atom) not in CONES:
+        if not has_cone(atom):
             return chain_rule(atom, w)
-        cones[atom] = CONES[type(atom)].centred(atom, at.arguments[atom][0], problem.barrier_weight(atom, w, mu, mu))
+        cones[atom] = kinds[type(atom)].centred(atom, at.arguments[atom][0], problem.barrier_weight(atom, w, mu, mu))
         return [atom.spread(w) * cones[atom].slope]
 
     multipliers = tuple(np.zeros(domain.equalities.size) for domain in problem.domains)
@@ -106,9 +108,9 @@ def _model_error(problem: BarrierProblem, newton: NewtonSystem, old: Forward, ne
     total = 0.0 if np.isfinite(problem.payoff.result.at(new.values)).all() else math.inf
     for atom in problem.moving:
         if (
-            isinstance(atom, SmoothElementwise | LogSumExp | PNorm | LogDet)
+            isinstance(atom, SmoothElementwise | LogSumExp | PNorm | OfDefinite)
             and not is_square(atom)
-            and type(atom) not in CONES
+            and not has_cone(atom)
         ):
             (u,), (v,) = old.arguments[atom], new.arguments[atom]
             error = (atom.gradients(v)[0] - newton.gradients[atom][0] - atom.hessian_product(u, v - u)) * (v - u)

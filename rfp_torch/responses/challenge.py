@@ -39,7 +39,7 @@ def challenge(cost: Cost, own: Tensor, bound: float) -> bool:
         return True
 
     exact = exact_points(cost, start) if space.dimension else start
-    if beats_bound(Minima(exact, cost.attempt(exact))):
+    if len(exact) and beats_bound(Minima(exact, cost.attempt(exact))):
         return False
     shares = 100 ** -uniform(points, generator, WITNESSES // 3)
     refuse(cost, chord_counterexample(cost, start.expand(len(shares), -1), points[: len(shares)], shares / 2))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from samplers.core.errors import PayoffError
-from samplers.graphs.determinant import LogDet
+from samplers.graphs.determinant import OfDefinite
 
 from ..analysis.traced import TracedPayoff
 from ..oracles.players import MixedCost, Player, WorstCost
@@ -26,9 +26,9 @@ SPARED = 0.02  # of eps, for rounding
 def check_branchable(payoff: TracedPayoff, distributed: bool) -> None:
     if distributed:
         raise PayoffError("verify=True cannot share its branching over ranks; leave out `distributed`")
-    if any(isinstance(atom, LogDet) for atom in payoff.atoms):
+    if any(isinstance(atom, OfDefinite) for atom in payoff.atoms):
         raise PayoffError(
-            "verify=True cannot relax `logdet` in a payoff that is not convex-concave; leave out `verify`"
+            "verify=True cannot relax `logdet` or an inverse in a payoff that is not convex-concave; leave out `verify`"
         )
     for name, domain in zip("XY", payoff.domains):
         fault = domain.fault or ("" if np.isfinite(domain.variable.range).all() else "it is unbounded")

@@ -20,6 +20,7 @@ from samplers.graphs.atoms import (
     SumLargest,
 )
 from samplers.graphs.expressions import Range
+from samplers.graphs.support import Support
 
 ROUNDING = 2.0**-46  # allowed for rounding, as a share of the numbers involved
 QUARTERS = (0.25, 0.5, 0.75)  # of an interval, where a curve is compared with its chord
@@ -42,7 +43,7 @@ def relax(atom: Atom, *ranges: Range) -> LinearRelaxation:
     base, swing = atom.total(slope * middle), atom.total(np.abs(slope) * radius)
     below = atom.value(middle) - base
     above = np.minimum(most - base + swing, below + _excess(atom, middle, radius, slope))
-    rounding = ROUNDING * (atom.total(np.abs(middle) + radius) + np.abs(below))
+    rounding = ROUNDING * (atom.total((np.abs(middle) + radius) * np.maximum(np.abs(slope), 1)) + np.abs(below))
     return LinearRelaxation((slope,), below - rounding, above + rounding)
 
 
@@ -58,6 +59,8 @@ def _excess(atom: Atom, middle: Array, radius: Array, slope: Array) -> Any:
         lead = np.take_along_axis(np.broadcast_to(atom.grouped(radius), atom.grouped(slope).shape), leads, -1)
         others = np.where(np.arange(atom.width) == leads, 0, atom.grouped(shares) * (atom.grouped(radius) + lead) ** 2)
         return np.minimum(others.sum(-1), atom.grouped(radius).max(-1) ** 2) / 2
+    if isinstance(atom, Support):
+        return 2 * atom.total(atom.reach * radius)
     length = np.sqrt(atom.total(radius * radius))
     if isinstance(atom, Norm):
         return np.fmin(2 * length, length**2 / (2 * np.maximum(atom.value(middle) - length, 0)))

@@ -1,6 +1,7 @@
 """Find where a convex energy is at most zero: quickly by descent, or with the set's proportions by annealing."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from scipy.optimize import minimize
 from torch import Generator, Tensor
 
 from ..core.errors import EmptySetError
+from ..core.gradients import pulled_back
 from ..core.tensors import normal
 from ..densities.energy import Energy
 from ..geometry.convex_set import ConvexSet
@@ -18,6 +20,7 @@ from .ensemble import Sampler
 FOUND_SHARE = 0.4
 SEARCH_ROUNDS = 400  # of cooling, by when β has outrun float64
 COLLAPSED = 1e-5  # of the outer set's width: at the energy's rounding, a cloud this narrow has no width
+DEEP = 0.9  # of a negative energy, that was already reached two steps before
 DESCENT_STEPS = 200
 
 
@@ -39,28 +42,40 @@ def by_descent(energy: Energy, within: ConvexSet, generator: Generator) -> Locat
     if not (energy.differentiable and within.can("bijection") and within.dimension):
         return None
     starts = normal(values, generator, 2, within.dimension)
-    first, second = (_lowest(energy, within, start, float(values.std()) or 1.0) for start in starts)
+    unit = float(values.std()) or 1.0
+    first = _lowest(energy, within, starts[0], unit, noise)
     least = float(energy(first[None]))
     if least < -noise:  # the lowest point may be hard by a wall, so go back toward the middle
         shares = 0.7 ** first.new_ones(80, 1).cumsum(0)
         points = first.lerp(within.center, shares)
         deep = (energy(points) < least / 2) & within.inside(points)
         return Located(points[deep][0]) if deep.any() else None
+    second = _lowest(energy, within, starts[1], unit, noise)
     alone = ((first - second).abs() < COLLAPSED * within.typical_widths).all()
     return _single(energy, within, first, noise) if alone and least <= noise else None
 
 
-def _lowest(energy: Energy, within: ConvexSet, start: Tensor, unit: float) -> Tensor:
+def _lowest(energy: Energy, within: ConvexSet, start: Tensor, unit: float, noise: float) -> Tensor:
+    """Once it is inside the set, only a point that is fairly deep is wanted."""
+    levels = []
+
+    def stop_if_deep(intermediate_result: Any) -> None:
+        levels.append(intermediate_result.fun * unit)
+        if len(levels) > 2 and levels[-1] < -noise and levels[-3] < DEEP * levels[-1]:
+            raise StopIteration
+
     def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
             leaf = torch.from_numpy(free).to(start)[None].requires_grad_()
             points = within.bijection(leaf)[0]
         values, slopes = energy.value_and_grad(points.detach().lerp(within.center, 1e-14))
-        gradient = torch.autograd.grad(points, leaf, slopes.nan_to_num(0, 0, 0) / unit)[0]
+        gradient = pulled_back([points], [slopes.nan_to_num(0, 0, 0) / unit], leaf)
         return float(values) / unit, gradient[0].cpu().numpy()
 
     options = {"maxiter": DESCENT_STEPS, "ftol": 0, "gtol": 1e-14}
-    found = minimize(objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=options).x
+    found = minimize(
+        objective, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=options, callback=stop_if_deep
+    ).x
     return within.bijection(torch.from_numpy(found).to(start)[None])[0][0].lerp(within.center, 1e-14)
 
 

@@ -57,3 +57,10 @@ class _Constant(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: Any, rule: Callable[[Tensor], Tensor], values: Tensor) -> tuple[Tensor, int]:
         return _Constant.apply(rule, values.movedim(in_dims[1], 0)), 0
+
+
+def pulled_back(outputs: Sequence[Tensor], weights: Sequence[Tensor], leaf: Tensor) -> Tensor:
+    """The gradient of Σ weights · outputs. Autograd's own way to weigh them imports SymPy, which is slow."""
+    with torch.enable_grad():
+        total = torch.stack([(output * weight).sum() for output, weight in zip(outputs, weights)]).sum()
+    return torch.autograd.grad(total, leaf)[0]

@@ -108,7 +108,11 @@ class Batched:
     def _accept_randomness(self) -> None:
         """Its Monte Carlo error counts as noise. That would hide a wrong batching or gradient, so neither is tried."""
         if not self.guard.accepts_random:
-            hint = ", or name method='cutting_plane', which measures the noise" if len(self._shapes) == 2 else ""
+            hint = (
+                ", or name method='cutting_plane' with no `verify`, which measures the noise"
+                if len(self._shapes) == 2
+                else ""
+            )
             raise PayoffError(f"the {self.role} {RANDOM}{hint}")
         self.noise = monte_carlo_error(self.single, self.examples)
         self.lose_gradients(f"it is random. Bounds are on its mean, if no value is off by over {self.noise:.2g}")

@@ -105,11 +105,12 @@ def _first_value(way: Convention, probe: list[Tensor]) -> tuple[Tensor, bool]:
 def repeat_calls(way: Convention, probe: list[Tensor], values: Tensor) -> tuple[float, bool]:
     """The seconds that a call takes, and whether a second call at one point gave another value."""
     state, least = torch.get_rng_state(), math.inf
+    allowed = 1e-12 if way.guard.accepts_random else 1e-6  # of the value; a refusal takes more than a label does
     for at in range(len(values) - 1, 0, -1):
         started = time.perf_counter()
         again = way(rows_of(probe, at, at + 1))
         least, drew = min(least, time.perf_counter() - started), not torch.equal(state, torch.get_rng_state())
-        if (again - values[at]).abs() > (0 if drew else 1e-6 * values[at].abs()):
+        if (again - values[at]).abs() > (0 if drew else allowed * values[at].abs()):
             return least, True
     return least, False
 

@@ -1,12 +1,13 @@
 """Watch the torch calls that a function makes, for what its values alone do not show."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 
 class Watch(TorchFunctionMode):
@@ -44,6 +45,18 @@ class OperatorMode(TorchDispatchMode):
 
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         raise NotImplementedError
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """For a set's own work within a function that is being watched, which is no part of that function's graph."""
+    modes = [torch.overrides._pop_mode() for _ in torch.overrides._get_current_function_mode_stack()]
+    try:
+        with _disable_current_modes():
+            yield
+    finally:
+        for mode in reversed(modes):
+            torch.overrides._push_mode(mode)
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:

@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softplus
 
-from ..core.gradients import constant_of, refusing_gradient
+from ..core.gradients import constant_of, pulled_back, refusing_gradient
 from ..core.tensors import as_tensor, identity, needing_grad, normal, precision_of, uniform, without_transforms
 from ..functions.batched import Batched
 from .description import Description, Domain
@@ -187,7 +187,7 @@ class ConvexSet:
             points, logs = self.bijection(leaf)
 
         def pull_back(slopes: Tensor) -> Tensor:
-            return torch.autograd.grad([points, logs], leaf, [slopes, -torch.ones_like(logs)])[0]
+            return pulled_back([points, logs], [slopes, -torch.ones_like(logs)], leaf)
 
         return points.detach(), logs.detach(), pull_back
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import pinvh
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ..core.clock import tick
@@ -40,19 +40,17 @@ class _Normal:
 
     def __init__(self, A: Any, d: Array, extra: Array) -> None:
         gram = sparse.csr_array(A * d) @ A.T + sparse.diags_array(extra)
-        self.scale, self.rank = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0)), len(extra)
+        self.scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
         self.gram = sparse.diags_array(self.scale) @ gram @ sparse.diags_array(self.scale)
-        self.inverse: Array
-        if len(extra) <= MOST_DENSE_ROWS:
-            self.inverse, self.rank = (
-                pinvh(self.gram.toarray(), rtol=1e-13, return_rank=True) if len(extra) else (np.eye(0), 0)
-            )
 
     def __call__(self, r: Array) -> Array:
-        scaled = (r.T * self.scale).T
-        if len(r) <= MOST_DENSE_ROWS:
-            return ((self.inverse @ scaled).T * self.scale).T
-        return (self._factors.solve(scaled).T * self.scale).T
+        return (self._factors.solve((r.T * self.scale).T).T * self.scale).T if len(r) else r
+
+    @property
+    def rank(self) -> int:
+        """By a Cholesky factor with pivoting. Too many rows for that are taken to be independent."""
+        rows = len(self.scale)
+        return int(lapack.dpstrf(self.gram.toarray(), tol=1e-12)[2]) if 0 < rows <= MOST_DENSE_ROWS else rows
 
     @cached_property
     def _factors(self) -> Any:

@@ -23,12 +23,13 @@ from .atoms import (
     SumLargest,
     atoms_of,
 )
-from .curvature import degree, is_semidefinite, is_square
+from .curvature import is_semidefinite
 from .curves import CURVES, Curve, hinge_curve, power_curve
 from .expressions import Expr, Input, Source, Untraceable, aligned, as_expr, concatenated, stacked
 from .matching import Pick, affine_in, alike, pick, ratio, sole, without
 from .matrices import Matrix, as_dense, tidy
 from .passes import second_derivative
+from .polynomials import degree, is_square
 
 MOST_ROOTED = 2000  # the size of a quadratic form whose square root is read as a norm
 MOST_RANKS = 2048  # each of which is an atom
@@ -238,7 +239,16 @@ def logarithm(u: Expr) -> Expr:
     part = sole(u, "cosh")
     if part and (part.factor > 0).all() and not u.const.any():
         return smooth_elementwise("softplus", 2.0 * part.argument()) - part.argument() + np.log(part.factor / 2)
-    return smooth_elementwise("log", u)
+    return _logarithm_of_factors(u) or smooth_elementwise("log", u)
+
+
+def _logarithm_of_factors(u: Expr) -> Expr | None:
+    """log(k a b) = log k + log a + log b, and log aᵖ = p log a, for factors that are not negative."""
+    part = None if u.const.any() else sole(u, "mul") or sole(u, "pow")
+    if not part or (part.factor <= 0).any() or any((arg.range[0] < 0).any() for arg in part.atom.args):
+        return None
+    logs = [logarithm(part.argument(at)) for at in range(len(part.atom.args))]
+    return (logs[0] + logs[1] if logs[1:] else logs[0] * part.atom.curve.exponent) + np.log(part.factor)
 
 
 def chosen(mask: Array, a: Any, b: Any) -> Expr:

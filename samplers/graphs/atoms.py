@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.tensors import Array
 from .curves import Curve
-from .expressions import Expr, Range, Source, Untraceable
+from .expressions import Expr, Range, Source, Untraceable, as_expr
 from .matrices import gathering
 
 # Adds J' diag(d) J, or with two Jacobians A' diag(d) B + B' diag(d) A, to a Hessian.
@@ -191,6 +191,12 @@ class Heaviside(Atom):
         return Properties(convex=fixed, concave=fixed, increasing=True, decreasing=fixed)
 
 
+def interval_product(first: Range, second: Range) -> Range:
+    with np.errstate(all="ignore"):
+        corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in first for b in second]
+    return reduce(np.minimum, corners), reduce(np.maximum, corners)
+
+
 class Multiply(Atom):
     """u · v, entry by entry. It has no curvature of its own: that follows from the factors' signs."""
 
@@ -206,9 +212,7 @@ class Multiply(Atom):
         add(w, *jacobians)
 
     def range_on(self, *ranges: Range) -> Range:
-        with np.errstate(all="ignore"):
-            corners = [np.where((a == 0) | (b == 0), 0.0, a * b) for a in ranges[0] for b in ranges[1]]
-        return reduce(np.minimum, corners), reduce(np.maximum, corners)
+        return interval_product(*ranges)
 
 
 class Select(Atom):
@@ -335,17 +339,23 @@ class PNorm(Atom):
         return Properties(convex=True, concave=False, increasing=True, decreasing=False)
 
 
-class LambdaMax(Atom):
+class OfMatrix(Atom):
+    """A function of symmetric matrices, each of which is one group of its argument."""
+
+    def __init__(self, u: Expr, count: int = 1) -> None:
+        super().__init__(u, width=u.size // count)
+        self.side = math.isqrt(self.width)
+
+    def squared(self, u: Array) -> Array:
+        """For a single matrix."""
+        return u.reshape(*u.shape[:-1], self.side, self.side)
+
+
+class LambdaMax(OfMatrix):
     """The largest eigenvalue of one symmetric matrix. Convex, with gradient vv′ for its eigenvector v."""
 
     name, smooth = "eigvalsh", False
-
-    def __init__(self, u: Expr) -> None:
-        super().__init__(u, width=u.size)
-        self.side = math.isqrt(u.size)
-
-    def squared(self, u: Array) -> Array:
-        return u.reshape(*u.shape[:-1], self.side, self.side)
+    spectrum: Expr | None = None  # the values, in rising order, of which it was made as the last
 
     def value(self, *us: Array) -> Array:
         finite = np.isfinite(us[0]).all(-1, keepdims=True)
@@ -366,7 +376,9 @@ class LambdaMax(Atom):
 class Unknown(Atom):
     """Entries that an operator gives and no rule covers. A graph that uses them cannot be read."""
 
-    name = "an eigenvalue that is neither the least nor the greatest"
+    def __init__(self, name: str, size: int, of: Expr) -> None:
+        super().__init__(as_expr(np.zeros(size)), of)
+        self.name = name
 
     def range_on(self, *ranges: Range) -> Range:
         raise Untraceable(self.name)

@@ -2,13 +2,14 @@
 
 f(u) is convex if f is, and each entry of u is affine, or convex where f increases, or concave where f decreases. The
 rules run entry by entry, with the signs of the actual weights and the sets' ranges. A quadratic part is judged by its
-Hessian.
+Hessian. An atom that is left in doubt goes to the rules of `transforms`, and then to the intervals of `univariate`.
 """
 
-import math
-from collections.abc import Collection, Mapping
+import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeGuard
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,12 @@ from ..core.clock import interruptible, tick
 from ..core.tensors import ROUNDOFF, Array
 from .atoms import Atom, Multiply, Select, SmoothElementwise, atoms_of
 from .expressions import Expr, Input, Source, Untraceable, allowing
-from .matching import sole
-from .matrices import Matrix, apply, as_dense, by_sign, entries_of
+from .matching import CLOSE, ratio, sole
+from .matrices import Matrix, apply, as_dense, by_sign, compose, entries_of, plus
 from .passes import second_derivative
+from .polynomials import degree
+from .transforms import Transforms
+from .univariate import sign_of_curvature
 
 MOST_FORMS = 256  # quadratic forms in one expression, each of which costs a Hessian
 MOST_FACTORED = 5000  # the size of a dense Hessian, whose Cholesky factor takes about a second
@@ -36,23 +40,15 @@ class Curvature:
     curves_up: Array
     curves_down: Array
 
+    @property
+    def is_doubted(self) -> Array:
+        return self.curves_up & self.curves_down
 
-def degree(item: Expr | Source, variables: Collection[Input], known: dict[Source, float]) -> float:
-    """As a polynomial in those inputs; infinite if it is none."""
-    if isinstance(item, Expr):
-        return max((degree(source, variables, known) for source in item.terms), default=0)
-    if item not in known:
-        if item.inputs.isdisjoint(variables) or isinstance(item, Input):
-            known[item] = item in variables
-        elif isinstance(item, Multiply):
-            known[item] = sum(degree(arg, variables, known) for arg in item.args)
-        else:
-            known[item] = 2 * degree(item.args[0], variables, known) if is_square(item) else math.inf
-    return known[item]
-
-
-def is_square(source: Source) -> TypeGuard[SmoothElementwise]:
-    return isinstance(source, SmoothElementwise) and source.name == "pow" and source.curve.exponent == 2
+    def joined(self, other: "Curvature") -> "Curvature":
+        """Of the sum."""
+        return Curvature(
+            self.moves | other.moves, self.curves_up | other.curves_up, self.curves_down | other.curves_down
+        )
 
 
 class DCPAnalysis:
@@ -63,6 +59,7 @@ class DCPAnalysis:
 
     def __init__(self, variable: Input, point: Mapping[Any, Array] | None = None) -> None:
         self._variable, self._point = variable, point
+        self._transforms = Transforms(variable)
         self._known: dict[Source, Curvature] = {}
         self._own: dict[Source, float] = {}
         self._joint: dict[Source, float] = {}
@@ -78,14 +75,14 @@ class DCPAnalysis:
     def first_lost(self, expression: Expr) -> Atom | None:
         """The earliest atom that is neither convex nor concave by the rules."""
         moving = (atom for atom in atoms_of(expression) if self._variable in atom.inputs)
-        return next(
-            (atom for atom in moving if ((own := self.of_source(atom)).curves_up & own.curves_down).any()), None
-        )
+        return next((atom for atom in moving if self.of_source(atom).is_doubted.any()), None)
 
     def of(self, expression: Expr) -> Curvature:
         terms = {source: M for source, M in expression.terms.items() if self._variable in source.inputs}
         curvature = self._sum(terms, expression.size)
-        doubted = np.flatnonzero(curvature.curves_up & curvature.curves_down)
+        if curvature.is_doubted.any() and (paired := self._with_relative_entropies(terms, expression.size)):
+            return paired
+        doubted = np.flatnonzero(curvature.is_doubted)
         if not 0 < len(doubted) <= MOST_FORMS:
             return curvature
         forms = {source: M for source, M in terms.items() if self._is_form(source)}
@@ -95,7 +92,7 @@ class DCPAnalysis:
             curvature.curves_up.copy(),
             curvature.curves_down.copy(),
         )
-        for row in doubted[~(rest.curves_up & rest.curves_down)[doubted]] if forms else ():
+        for row in doubted[~rest.is_doubted[doubted]] if forms else ():
             increasing, decreasing = self._hessian_signs(part, row)
             curves_up[row], curves_down[row] = rest.curves_up[row] or increasing, rest.curves_down[row] or decreasing
         return Curvature(curvature.moves, curves_up, curves_down)
@@ -134,56 +131,49 @@ class DCPAnalysis:
         if source not in self._known:
             tick()
             none = np.zeros(source.size, dtype=bool)
-            self._known[source] = self._of_atom(source) if isinstance(source, Atom) else Curvature(~none, none, none)
+            found = self._of_atom(source) if isinstance(source, Atom) else Curvature(~none, none, none)
+            if isinstance(source, Multiply | SmoothElementwise) and found.is_doubted.any():
+                found = self._beyond_composition(source, found)
+            self._known[source] = found
         return self._known[source]
 
-    def _has_convex_transform(self, u: Expr, outer: SmoothElementwise) -> bool:
-        is_log = outer.name == "log"
-        return (is_log or (outer.name == "pow" and outer.curve.exponent == 0.5)) and self._is_in_class(u, is_log)
+    def _with_relative_entropies(self, terms: dict[Source, Matrix], size: int) -> Curvature | None:
+        """a log a − a log b is convex in both, though its second term is not. None if no such pair is there."""
+        entropies = [source for source in terms if isinstance(source, Atom) and source.name == "xlogx"]
+        rest, paired = dict(terms), []
+        for entropy, product in itertools.product(entropies, [each for each in terms if isinstance(each, Multiply)]):
+            if product in rest and entropy in rest and (c := self._weight_of_logarithm(entropy, product)) is not None:
+                weights = compose(rest.pop(product), c)
+                left = plus(rest.pop(entropy), -weights)
+                if (entries_of(plus(abs(left), -CLOSE * abs(weights))) > 0).any():
+                    rest[entropy] = left
+                paired.append(self._sum({entropy: weights}, size))
+        return reduce(Curvature.joined, paired, self._sum(rest, size)) if paired else None
 
-    def _is_in_class(self, u: Expr, is_log: bool) -> bool:
-        """Whether u is log-convex; or if not `is_log`, whether it has a convex square root.
+    def _weight_of_logarithm(self, entropy: Atom, product: Multiply) -> Array | None:
+        """c, if the product is a (k − c log b) for the entropy's own a, with a and b affine."""
+        rules, (own,) = self._transforms, entropy.args
+        for a, other in (product.args, product.args[::-1]) if entropy.size == product.size else ():
+            part, k = sole(rules.split(other)[0].reshape(-1), "log"), ratio(a.reshape(-1), own.reshape(-1))
+            is_affine = part and rules.is_nonnegative_affine(own) and rules.is_nonnegative_affine(part.atom.args[0])
+            if part and is_affine and k is not None and self.of_source(entropy).moves.all():
+                return -k * part.factor
+        return None
 
-        Both classes hold the constants that are not negative, the opponent's included, and are closed under sums and
-        under products with those. Log-convex functions are closed under all products.
-        """
-        own = {source: M for source, M in u.terms.items() if self._variable in source.inputs}
-        fixed = Expr({source: M for source, M in u.terms.items() if source not in own}, u.const)
-        if (fixed.range[0] < 0).any() or any((entries_of(M) < 0).any() for M in own.values()):
-            return False
-        for source in own:
-            if isinstance(source, Multiply):
-                may_multiply = is_log or sum(self._variable in arg.inputs for arg in source.args) == 1
-                holds = may_multiply and all(self._is_in_class(arg, is_log) for arg in source.args)
-            else:
-                holds = isinstance(source, SmoothElementwise) and self._is_transformed_affine(source, is_log)
-            if not holds:
-                return False
-        return True
-
-    def _is_quad_over_lin(self, a: Expr, b: Expr) -> bool:
-        """f² / v, for a convex f ≥ 0 and an affine v > 0, is convex in both."""
-        part = sole(b, "pow") if self._variable in a.inputs and self._variable in b.inputs else None
-        if not part or part.atom.curve.exponent != -1 or (part.factor < 0).any() or (b.const < 0).any():
-            return False
-        v = part.atom.args[0]
-        is_positive_affine = degree(v, [self._variable], self._own) == 1 and (v.range[0] >= 0).all()
-        return bool(is_positive_affine) and self._is_in_class(a, is_log=False)
-
-    def _is_transformed_affine(self, atom: SmoothElementwise, is_log: bool) -> bool:
-        """exp of an affine function, a negative power of a positive one, or for a root also the square of any."""
-        if degree(atom.args[0], [self._variable], self._own) != 1:
-            return False
-        is_reciprocal = atom.name == "pow" and (atom.curve.exponent or 0) < 0 and (atom.args[0].range[0] > 0).all()
-        return bool(atom.name == "exp" or is_reciprocal or (is_square(atom) and not is_log))
+    def _beyond_composition(self, atom: Atom, found: Curvature) -> Curvature:
+        """For an atom that the rules of composition leave in doubt."""
+        if self._transforms.is_convex(atom):
+            sign: Any = 1
+        elif self._transforms.is_concave(atom):
+            sign = -1
+        elif (
+            degree(atom, [self._variable], self._own) == 2 or (sign := sign_of_curvature(atom, self._variable)) is None
+        ):
+            return found  # a quadratic form is judged whole, by its Hessian
+        return Curvature(found.moves, found.curves_up & (sign > 0), found.curves_down & (sign < 0))
 
     def _of_atom(self, atom: Atom) -> Curvature:
         inner = [self.of(arg) for arg in atom.args]
-        if isinstance(atom, Multiply) and (
-            self._is_quad_over_lin(*atom.args) or self._is_quad_over_lin(*atom.args[::-1])
-        ):
-            moves = inner[0].moves | inner[1].moves
-            return Curvature(moves, moves, np.zeros_like(moves))
         if isinstance(atom, Multiply):
             curves_up = curves_down = inner[0].moves & inner[1].moves
             for own, (low, high) in zip(inner, (arg.range for arg in atom.args[::-1])):
@@ -197,8 +187,6 @@ class DCPAnalysis:
             )
             return Curvature(condition.moves | a.moves | b.moves, curves_up, curves_down)
         (u,), properties = inner, atom.properties()
-        if isinstance(atom, SmoothElementwise) and u.curves_up.any() and self._has_convex_transform(atom.args[0], atom):
-            return Curvature(u.moves, u.moves, np.zeros_like(u.moves))
         may_fall, may_rise = np.logical_not(properties.increasing), np.logical_not(properties.decreasing)
         moves, curves_up, curves_down = (
             atom.total(flags) > 0

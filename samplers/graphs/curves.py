@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.special import erf, expit, ndtr, xlogy
+from scipy.special import digamma, erf, erfcx, expit, gammaln, log_ndtr, ndtr, polygamma, xlogy
 
 from ..core.tensors import Array
 from .expressions import Range
@@ -84,6 +84,17 @@ def _softplus(u: Array) -> Array:
     return np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u)))
 
 
+def _mills(u: Array) -> Array:
+    """The inverse Mills ratio φ / Φ."""
+    return math.sqrt(2 / math.pi) / erfcx(-u / math.sqrt(2))
+
+
+def _log_ndtr_curvature(u: Array) -> Array:
+    """Far to the left the exact form cancels, and its series takes over."""
+    near = np.clip(u, -1e3, 40)
+    return np.where(u < -1e3, np.minimum(u, -1e3) ** -2.0 - 1, -_mills(near) * (near + _mills(near)))
+
+
 def _gate(g: Function, first: Function, second: Function) -> tuple[Function, Function, Function]:
     """u · g(u), for a g that is flat to rounding far from 0."""
 
@@ -123,6 +134,17 @@ CURVES = {
         Curve("exp", (np.exp, np.exp, np.exp)),
         Curve("log", (np.log, lambda u: 1 / u, lambda u: -1 / (u * u)), least=0.0),
         Curve("xlogx", (lambda u: xlogy(u, u), lambda u: np.log(u) + 1, lambda u: 1 / u), least=0.0, has_extrema=True),
+        Curve(
+            "lgamma",
+            (
+                lambda u: gammaln(np.maximum(u, 0)),
+                lambda u: digamma(np.maximum(u, 1e-300)),
+                lambda u: polygamma(1, np.maximum(u, 0)),
+            ),
+            least=0.0,
+            has_extrema=True,
+        ),
+        Curve("log_ndtr", (log_ndtr, _mills, _log_ndtr_curvature)),
         Curve("softplus", (_softplus, expit, _hump)),
         Curve("sigmoid", _SIGMOID, has_extrema=True),
         Curve(

@@ -43,6 +43,10 @@ class Recorder(OperatorMode):
             self._has_branched |= isinstance(result, bool | int | float)
         return result
 
+    def is_derived(self, tensor: Tensor) -> bool:
+        """From the inputs."""
+        return storage_of(tensor) in self._derived
+
     def has_leaked_into(self, result: Tensor) -> bool:
         """Call it once, with the function's result."""
         differs = self._differs(None, self._digest(result, with_values=True))

@@ -1,6 +1,7 @@
 """Operators that only move entries about or add them up: products with constants, convolutions, pools and scatters."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -14,9 +15,12 @@ from torch import Tensor
 from ..core.tensors import Array
 from .algebra import multiply, reduced
 from .atoms import SumLargest
-from .expressions import Expr, Untraceable, as_expr, charge, concatenated
-from .matrices import flipped, gathering, tidy
+from .expressions import Expr, Input, Untraceable, as_expr, charge, concatenated
+from .kronecker import Kronecker, Layer
+from .matrices import flipped, gathering, row_lists, tidy
 
+LEAST_FACTORED = 2**18  # entries of a linear layer's map, from which it is kept in factors
+LEAST_FEATURES = 32  # and its data's shorter side
 MOST_PROBED = 4096  # entries of an input on which a linear operator is tried one by one
 DATA = ("self", "input", "tensors", "src", "source", "values", "weight")  # as ATen names the arguments that it moves
 
@@ -90,6 +94,25 @@ def scattered(call: Call) -> Expr:
     return added_at(call["self"], ids.gather(call["dim"], index).numpy(), call["src"][tuple(map(slice, index.shape))])
 
 
+def scatter_reduced(call: Call) -> Expr | None:
+    """A place that nothing is sent to keeps its value."""
+    call.constant("index")
+    base, index, how = as_expr(call["self"]), call.given["index"].cpu(), call["reduce"]
+    sent = torch.from_numpy(base.ids).gather(call["dim"], index).numpy().ravel()
+    kept = np.arange(base.size) if call["include_self"] else np.setdiff1d(base.ids, sent)
+    places = np.r_[kept, sent]
+    values = concatenated([base.take(kept), as_expr(call["src"])[tuple(map(slice, index.shape))]])
+    counts = np.bincount(places)
+    if how in ("sum", "mean"):
+        return added_at(np.zeros(base.size), places, values) * (1 / counts if how == "mean" else 1)
+    if how == "prod":
+        return None
+    charge(base.size * counts.max())
+    groups = (counts.cumsum() - counts)[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    sign = 1.0 if how == "amax" else -1.0
+    return sign * reduced(SumLargest, sign * values.take(places.argsort(kind="stable")[groups]), -1)
+
+
 def matmul(a: Any, b: Any) -> Expr:
     """Of matrices, or of equal batches of them. A constant may be sparse."""
     shape = (*a.shape[:-1], b.shape[-1])
@@ -99,6 +122,12 @@ def matmul(a: Any, b: Any) -> Expr:
         return (b if left else a).mapped(tidy(sparse.kron(*factors, format="csr")), *shape)
     if isinstance(a, Expr) and isinstance(b, Expr):
         return multiply(a[..., None], b[..., None, :, :]).sum(-2).reshape(*shape)
+    if (
+        layer := _as_layer(a, b)
+        if isinstance(b, Expr)
+        else _as_layer(b.swapaxes(-1, -2), a.take(a.ids.swapaxes(-1, -2)))
+    ):
+        return layer if isinstance(b, Expr) else layer.take(layer.ids.T)
     if isinstance(a, Expr):
         own, ids, weights = a, a.ids[..., None, :], b.swapaxes(-1, -2)[..., None, :, :]
     else:
@@ -109,6 +138,20 @@ def matmul(a: Any, b: Any) -> Expr:
     charge(math.prod(shape) * inner - weights.size)
     ids, weights = (part.reshape(-1, inner) for part in np.broadcast_arrays(ids, weights))
     return own.mapped(gathering(ids, weights, own.size), *shape)
+
+
+def _as_layer(data: Array, weights: Expr) -> Expr | None:
+    """data @ weights in factors, if it is large, and the weights are distinct coordinates of one input."""
+    (source, M), *others = weights.terms.items() or [(None, None)]
+    if data.ndim != 2 or weights.ndim != 2 or others or not isinstance(source, Input):
+        return None
+    if min(data.shape) < LEAST_FEATURES or weights.shape[1] == 1 or data.size * weights.shape[1] < LEAST_FACTORED:
+        return None
+    lists = row_lists(M)
+    if lists is None or (lists[1] != 1).any() or not lists[0].size == len(np.unique(lists[0])) == weights.size:
+        return None
+    layer = Layer(np.ascontiguousarray(data), lists[0].reshape(weights.shape), source.size)
+    return Expr({source: Kronecker.of(layer)}, data @ weights.const)
 
 
 def matvec(a: Any, v: Any) -> Expr:
@@ -122,11 +165,11 @@ def trilinear(call: Call) -> Expr:
     return reduce(multiply, parts).sum(call["sumdim"])
 
 
-def _windows(ids: Array, size: Any, stride: Any, padding: Any, dilation: Any, **fill: Any) -> Array:
+def _windows(ids: Array, size: Any, stride: Any, padding: Any, dilation: Any) -> Array:
     """batch × channels × positions… × window…, for the ids of an image."""
     dims = ids.ndim - 2
     size, stride, padding, dilation = (np.broadcast_to(part, dims) for part in (size, stride, padding, dilation))
-    padded = np.pad(ids, [(0, 0), (0, 0), *zip(padding, padding)], **fill)
+    padded = np.pad(ids, [(0, 0), (0, 0), *zip(padding, padding)])
     views: Any = sliding_window_view(padded, tuple((size - 1) * dilation + 1), tuple(range(2, ids.ndim)))
     return views[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
 
@@ -149,13 +192,35 @@ def convolution(call: Call) -> Expr:
     return result if call["bias"] is None else result + call["bias"].reshape(-1, *[1] * dims)
 
 
+def _pooled(image: Expr, windows: Sequence[Array]) -> Expr:
+    """The maximum over each window. For each of the last axes, `windows` has a row of places for each result."""
+    ids, first = image.ids, image.ndim - len(windows)
+    for at, places in enumerate(windows):
+        ids = np.moveaxis(np.take(ids, places, first + at), first + at + 1, -1)
+    return reduced(SumLargest, image.take(ids), list(range(-len(windows), 0)))
+
+
 def max_pool(call: Call, dims: int) -> Expr:
-    image, size = call["self"], call["kernel_size"]
-    if np.any(call["padding"]) and np.max(call["dilation"]) > 1:
-        raise Untraceable("a max pool that is both padded and dilated")
-    planes = image.ids.reshape(-1, 1, *image.shape[-dims:])
-    ids = _windows(planes, size, call["stride"] or size, call["padding"], call["dilation"], mode="edge")
-    return reduced(SumLargest, image.take(ids), list(range(-dims, 0)))
+    """A place that is off the image repeats one of the window's others."""
+    settings = (call["kernel_size"], call["stride"] or call["kernel_size"], call["padding"], call["dilation"])
+    windows = []
+    for length, count, size, stride, padding, dilation in zip(
+        call["self"].shape[-dims:], call.result.shape[-dims:], *(np.broadcast_to(each, dims) for each in settings)
+    ):
+        places = stride * np.arange(count)[:, None] - padding + dilation * np.arange(size)
+        is_on = (places >= 0) & (places < length)
+        windows.append(np.where(is_on, places, np.take_along_axis(places, is_on.argmax(1)[:, None], 1)))
+    return _pooled(call["self"], windows)
+
+
+def adaptive_max_pool(call: Call, dims: int) -> Expr:
+    """Window i of n runs from ⌊i L / n⌋ to ⌈(i + 1) L / n⌉. A short one repeats its last place."""
+    windows = []
+    for length, count in zip(call["self"].shape[-dims:], call.result.shape[-dims:]):
+        at = np.arange(count)[:, None]
+        starts, ends = at * length // count, -(-(at + 1) * length // count)
+        windows.append(np.minimum(starts + np.arange((ends - starts).max()), ends - 1))
+    return _pooled(call["self"], windows)
 
 
 def planewise(call: Call, dims: int) -> Expr:

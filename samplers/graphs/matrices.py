@@ -1,4 +1,4 @@
-"""A linear map in whichever form is cheapest: a vector for a diagonal, a dense array, or a sparse one."""
+"""A linear map in whichever form is cheapest: a vector for a diagonal, a dense array, a sparse one, or factors."""
 
 import math
 from collections.abc import Callable
@@ -8,9 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from ..core.tensors import Array
+from .kronecker import Kronecker
 
 Matrix = Any
 SMALL = 2**14  # entries, up to which SciPy's overhead outweighs any sparsity
+FEW_ROWS = 16  # up to which a matrix in factors is written out
 DENSITY = 0.15  # past this share of non-zeros, BLAS is the quicker
 
 
@@ -23,7 +25,8 @@ def is_dense(M: Matrix) -> bool:
 
 
 def entries_of(M: Matrix) -> Array:
-    return M if isinstance(M, np.ndarray) else M.data
+    """Those that are stored; of a matrix in factors, those that change."""
+    return M if isinstance(M, np.ndarray) else M.left.data if isinstance(M, Kronecker) else M.data
 
 
 def as_dense(M: Matrix) -> Array:
@@ -33,10 +36,12 @@ def as_dense(M: Matrix) -> Array:
 def as_csr(M: Matrix) -> Matrix:
     if M.ndim == 1:
         return sparse.csr_array((M, np.arange(len(M)), np.arange(len(M) + 1)), shape=shape_of(M))
-    return sparse.csr_array(M)
+    return M.tocsr() if isinstance(M, Kronecker) else sparse.csr_array(M)
 
 
 def tidy(M: Matrix) -> Matrix:
+    if isinstance(M, Kronecker):
+        return M.toarray() if M.shape[0] <= FEW_ROWS else M
     if isinstance(M, np.ndarray):
         return M
     return M.toarray() if math.prod(M.shape) <= max(SMALL, M.nnz / DENSITY) else sparse.csr_array(M)
@@ -46,24 +51,31 @@ def entrywise(M: Matrix, change: Callable[[Array], Array]) -> Matrix:
     """For a change that keeps zeros."""
     if isinstance(M, np.ndarray):
         return change(M)
+    M = M.tocsr() if isinstance(M, Kronecker) else M
     return sparse.csr_array((change(M.data), M.indices, M.indptr), shape=M.shape)
 
 
 def apply(M: Matrix, v: Array) -> Array:
     """M v, for a vector or for each row of a batch."""
+    if isinstance(M, Kronecker):
+        return apply(M.left, M.layer.forward(v))
     return M * v if M.ndim == 1 else v @ M.T if is_dense(M) else (M @ v.T).T
 
 
 def apply_back(M: Matrix, w: Array) -> Array:
     """M' w, for a vector or for each row of a batch."""
+    if isinstance(M, Kronecker):
+        return M.layer.backward(apply_back(M.left, w))
     return M * w if M.ndim == 1 else w @ M if is_dense(M) else (M.T @ w.T).T
 
 
 def flipped(M: Matrix) -> Matrix:
-    return M.T if isinstance(M, np.ndarray) else sparse.csr_array(M.T)
+    return M.T if isinstance(M, np.ndarray) else sparse.csr_array(as_csr(M).T)
 
 
 def scale_rows(d: Array, M: Matrix) -> Matrix:
+    if isinstance(M, Kronecker):
+        return M.with_left(scale_rows(d, M.left))
     if isinstance(M, np.ndarray):
         return d * M if M.ndim == 1 else d[:, None] * M
     return entrywise(M, lambda data: data * np.repeat(d, np.diff(M.indptr)))
@@ -72,6 +84,12 @@ def scale_rows(d: Array, M: Matrix) -> Matrix:
 def compose(A: Matrix, B: Matrix) -> Matrix:
     if A.ndim == 1:
         return scale_rows(A, B)
+    if isinstance(A, Kronecker) and B.ndim == 1 and (B == 1).all():
+        return A
+    if isinstance(B, Kronecker):
+        return apply_back(B, A) if is_dense(A) else tidy(B.with_left(as_csr(A) @ B.left))
+    if isinstance(A, Kronecker):
+        return apply(A, B.T).T if is_dense(B) else compose(A.tocsr(), B)
     if B.ndim == 1:
         return A * B if is_dense(A) else entrywise(A, lambda data: data * B[A.indices])
     return tidy(A @ B)
@@ -82,7 +100,20 @@ def composed_entries(A: Matrix, B: Matrix) -> float:
     (rows, inner), columns = shape_of(A), shape_of(B)[1]
     if A.ndim == 1 or B.ndim == 1:
         return entries_of(B if A.ndim == 1 else A).size
-    return rows * columns if is_dense(A) or is_dense(B) else min(rows * columns, A.nnz * B.nnz / max(inner, 1))
+    if is_dense(A) or is_dense(B) or isinstance(A, Kronecker):
+        return rows * columns
+    return min(rows * columns, entries_of(A).size * entries_of(B).size / max(inner, 1))
+
+
+def gram_entries(A: Matrix, B: Matrix) -> float:
+    """About how many numbers A′ B would take, beyond those of its factors."""
+    if factored := [M for M in (A, B) if isinstance(M, Kronecker)]:
+        return factored[0].layer.data.size * factored[0].layer.places.shape[1] ** len(factored)
+    return composed_entries(flipped(A), B) - entries_of(A).size - entries_of(B).size
+
+
+def share_layer(A: Matrix, B: Matrix) -> bool:
+    return isinstance(A, Kronecker) and isinstance(B, Kronecker) and A.layer is B.layer
 
 
 def plus(A: Matrix, B: Matrix) -> Matrix:
@@ -90,6 +121,10 @@ def plus(A: Matrix, B: Matrix) -> Matrix:
         return A + B
     if is_dense(A) or is_dense(B):
         return as_dense(A) + as_dense(B)
+    if share_layer(A, B):
+        return A.with_left(A.left + B.left)
+    if isinstance(A, Kronecker) != isinstance(B, Kronecker):
+        return A.plus_sparse(as_csr(B)) if isinstance(A, Kronecker) else B.plus_sparse(as_csr(A))
     return tidy(as_csr(A) + as_csr(B))
 
 
@@ -104,6 +139,8 @@ def gathering(columns: Array, data: Array, width: int) -> Matrix:
 
 
 def take_rows(M: Matrix, rows: Array) -> Matrix:
+    if isinstance(M, Kronecker):
+        return tidy(M.with_left(M.left[rows]))
     return gathering(rows[:, None], M[rows, None], len(M)) if M.ndim == 1 else tidy(M[rows])
 
 
@@ -111,7 +148,7 @@ def row_lists(M: Matrix) -> tuple[Array, Array] | None:
     """The columns and values of each row's non-zeros, if all rows have equally many."""
     if M.ndim == 1:
         return np.arange(len(M))[:, None], M[:, None]
-    M = sparse.csr_array(M, copy=True)
+    M = sparse.csr_array(as_csr(M), copy=True)
     M.sum_duplicates()
     M.eliminate_zeros()
     counts = np.diff(M.indptr)
@@ -121,6 +158,9 @@ def row_lists(M: Matrix) -> tuple[Array, Array] | None:
 
 
 def row_dots(A: Matrix, B: Matrix) -> Array:
+    """An inner product of each pair of rows: for two matrices in factors, that of their left ones."""
+    if share_layer(A, B):
+        return row_dots(A.left, B.left)
     if A.ndim == B.ndim == 1:
         return A * B
     if is_dense(A) and is_dense(B):
@@ -130,6 +170,8 @@ def row_dots(A: Matrix, B: Matrix) -> Array:
 
 def by_sign(M: Matrix) -> tuple[Matrix, Matrix]:
     """The positive entries, and the sizes of the negative ones."""
+    if isinstance(M, Kronecker):
+        return M.by_sign()
     return entrywise(M, lambda a: np.maximum(a, 0)), entrywise(M, lambda a: np.maximum(-a, 0))
 
 

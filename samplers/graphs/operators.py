@@ -31,10 +31,12 @@ from .algebra import (
 )
 from .atoms import LambdaMax, LogSumExp, Norm, PNorm, SmoothElementwise, SumLargest, Unknown, atoms_of, leaves_domain
 from .curves import CURVES
-from .determinant import log_determinant
+from .determinant import cholesky_factor, log_determinant
 from .expressions import Expr, Untraceable, aligned, as_expr, concatenated, stacked
+from .inverse import Inverse
 from .linear_rules import (
     Call,
+    adaptive_max_pool,
     convolution,
     cumulative,
     matmul,
@@ -43,10 +45,13 @@ from .linear_rules import (
     planewise,
     probed,
     rearranged,
+    scatter_reduced,
     scattered,
     trilinear,
 )
-from .matching import sole
+from .matching import pick, ratio, sole, without
+from .spectra import eigenvalues, largest_of_spectrum, singular_values
+from .support import support_rule
 
 Rule = Callable[[Call], Any]
 # ATen's codes for a loss's reduction.
@@ -121,6 +126,8 @@ def _variance(call: Call) -> Expr:
 def _extreme(call: Call, sign: float) -> Expr:
     if "other" in call.read:
         return sign * maximum(sign * call["self"], sign * call["other"])
+    if call.result.numel() == 1 and (end := largest_of_spectrum(sign * call["self"])):
+        return sign * end
     return sign * reduced(SumLargest, sign * call["self"], call.read.get("dim"))
 
 
@@ -222,15 +229,41 @@ def _group_norm(call: Call) -> Expr:
     return _scaled(_standardised(groups, -1, call["eps"]).reshape(call["N"], call["C"], -1), call, (-1, 1))
 
 
-def _eigenvalues(call: Call) -> Any:
-    """Only the two ends have a shape, and the rest may not be used."""
-    u = call["A"]
-    if u.ndim != 2:
-        raise Untraceable("the eigenvalues of a batch")
-    triangle = np.tril(u.ids) + np.tril(u.ids, -1).T if call["UPLO"] == "L" else np.triu(u.ids) + np.triu(u.ids, 1).T
-    u, side = u.take(triangle), len(triangle)
-    middle = Unknown(as_expr(np.zeros(max(side - 2, 0))), u).whole()
-    return concatenated([-LambdaMax(-u).whole(), middle, LambdaMax(u).whole()][0 if side > 1 else 2 :])
+def _solved(call: Call) -> Any:
+    if not isinstance(call["A"], Expr):
+        return probed(call, "B"), None, None, None
+    call.constant("B")
+    inverse, B = Inverse(call["A"]).whole(*call["A"].shape), call["B"]
+    return (
+        matvec(inverse, B) if B.ndim == 1 else matmul(inverse, B) if call["left"] else matmul(B, inverse),
+        None,
+        None,
+        None,
+    )
+
+
+def is_entropy(u: Any) -> bool:
+    """Whether u is a multiple of p log(k p). Where torch has NaN for that, at p = 0, its graph has 0."""
+    atom = next((each for each in getattr(u, "terms", ()) if getattr(each, "name", "") == "xlogx"), None)
+    part = pick(u, atom) if atom else None
+    return bool(part and ratio(without(u, part.atom), part.argument()) is not None)
+
+
+def _nan_to_num(call: Call) -> Expr | None:
+    """The tracer has shown that it meets no NaN, but perhaps that of an entropy."""
+    return None if call["nan"] and is_entropy(call["self"]) else call["self"]
+
+
+def _put(call: Call) -> Expr:
+    mask, *others = call["indices"]
+    is_mask = isinstance(mask, Expr) and not others and call.given["indices"][0].dtype == torch.bool
+    if is_mask and mask.shape == call["self"].shape and call["values"].size == 1 and not call["accumulate"]:
+        return where(mask, call["values"].reshape(1), call["self"])
+    return scattered(call)
+
+
+def _index_of_extreme(call: Call) -> Expr:
+    return Unknown("the index of a largest or least entry", call.result.numel(), call["self"]).whole()
 
 
 def _signed_log_determinant(u: Expr) -> tuple[Expr, Expr]:
@@ -291,16 +324,26 @@ MOVES = """cat stack index index_select gather flip roll repeat constant_pad_nd 
     replication_pad1d replication_pad2d tril triu diag_embed masked_select take select_scatter slice_scatter
     diagonal_scatter index_copy index_fill masked_scatter im2col upsample_nearest1d upsample_nearest2d pixel_shuffle
     pixel_unshuffle embedding block_diag diagonal_copy narrow_copy rot90"""
-PLANES = {"avg_pool2d": 2, "_adaptive_avg_pool2d": 2, "avg_pool3d": 3, "upsample_bilinear2d": 2, "upsample_linear1d": 1}
+PLANES = {
+    "avg_pool2d": 2,
+    "_adaptive_avg_pool2d": 2,
+    "avg_pool3d": 3,
+    "_adaptive_avg_pool3d": 3,
+    "upsample_bilinear2d": 2,
+    "upsample_linear1d": 1,
+}
 PLAIN_CURVES = ("exp", "sigmoid", "tanh", "erf", "atan", "silu", "mish", "sin", "cos", "sinh", "cosh")
 
 OPERATORS: dict[str, Rule] = {
     **dict.fromkeys(MOVES.split(), rearranged),
-    **dict.fromkeys(("index_put", "_index_put_impl", "index_add", "scatter_add"), scattered),
+    **dict.fromkeys(("index_put", "_index_put_impl"), _put),
+    **dict.fromkeys(("index_add", "scatter_add"), scattered),
+    "scatter_reduce": scatter_reduced,
     **{name: partial(planewise, dims=dims) for name, dims in PLANES.items()},
     **{name: _of(partial(smooth_elementwise, name)) for name in PLAIN_CURVES},
     # Copies and arithmetic.
     "clone": lambda c: c["self"],
+    "nan_to_num": _nan_to_num,
     "_to_copy": _cast,
     "copy": partial(_cast, name="src"),
     "fill": lambda c: as_expr(c["value"]).broadcast(c["self"].shape),
@@ -336,7 +379,10 @@ OPERATORS: dict[str, Rule] = {
     "convolution": convolution,
     "_convolution": convolution,
     "linalg_solve_triangular": lambda c: None if isinstance(c["self"], Expr) else probed(c, "B"),
-    "_linalg_solve_ex": lambda c: None if isinstance(c["A"], Expr) else (probed(c, "B"), None, None, None),
+    "_linalg_solve_ex": _solved,
+    "linalg_inv_ex": lambda c: (Inverse(c["A"]).whole(), None),
+    "linalg_cholesky_ex": lambda c: (cholesky_factor(c["self"]), None),
+    "_linalg_det": _of(lambda u: smooth_elementwise("exp", log_determinant(u))),
     # Kinks.
     "relu": _of(piecewise_linear),
     "abs": _of(absolute),
@@ -364,6 +410,8 @@ OPERATORS: dict[str, Rule] = {
     "sort": _sorted,
     "max_pool2d_with_indices": partial(max_pool, dims=2),
     "max_pool3d_with_indices": partial(max_pool, dims=3),
+    "adaptive_max_pool2d": partial(adaptive_max_pool, dims=2),
+    "adaptive_max_pool3d": partial(adaptive_max_pool, dims=3),
     "linalg_vector_norm": lambda c: _norm(c["self"], c["ord"], c["dim"]),
     "norm": lambda c: _norm(c["self"], 2 if c["p"] is None else c["p"], c.read.get("dim")),
     "dist": _of(lambda a, b, p: _norm(a - b, p, None)),
@@ -374,7 +422,10 @@ OPERATORS: dict[str, Rule] = {
     "cummin": lambda c: _scanned(minimum, c["self"], c["dim"]),
     "hypot": _of(lambda a, b: reduced(Norm, stacked(a, b), -1)),
     "_linalg_slogdet": _of(_signed_log_determinant),
-    "_linalg_eigh": _eigenvalues,
+    "_linalg_eigh": lambda c: eigenvalues(c["A"], is_lower=c["UPLO"] == "L"),
+    "_linalg_svd": lambda c: singular_values(c["A"]),
+    "support": _of(support_rule),
+    **dict.fromkeys(("argmax", "argmin"), _index_of_extreme),
     # Jumps.
     "gt": _of(lambda a, b: heaviside(a - b)),
     "lt": _of(lambda a, b: heaviside(b - a)),
@@ -404,6 +455,8 @@ OPERATORS: dict[str, Rule] = {
     "log2": _of(lambda u: logarithm(u) * (1 / math.log(2))),
     "log10": _of(lambda u: logarithm(u) * (1 / math.log(10))),
     "xlogy": _xlogy,
+    "lgamma": _of(lambda u: smooth_elementwise("lgamma", u) if (u.range[0] >= 0).all() else None),
+    "special_log_ndtr": _of(partial(smooth_elementwise, "log_ndtr")),
     "special_entr": _of(lambda u: -smooth_elementwise("xlogx", u)),
     "softplus": _of(_softplus),
     "log_sigmoid_forward": _of(lambda u: -_softplus(-u)),
@@ -433,10 +486,25 @@ OPERATORS: dict[str, Rule] = {
     "multi_margin_loss": _margins,
 }
 
+# Where it is not the first result that has a rule, the one that does.
+MAIN_RESULTS = {"_linalg_svd": 1}
 # Those that give one of their arguments' entries as it is.
 PICKS = "clone neg relu abs amax amin max min maximum minimum topk sort max_pool2d_with_indices"
 EXACT = frozenset(f"{MOVES} {PICKS}".split())
 # Those that give a number for a NaN, as does any whose result is not of floating point.
 HIDE_NAN = frozenset(
-    ["sign", "sgn", "heaviside", "fmax", "fmin", "cummax", "cummin", "topk", "sort", "softshrink", "threshold"]
+    [
+        "sign",
+        "sgn",
+        "heaviside",
+        "fmax",
+        "fmin",
+        "cummax",
+        "cummin",
+        "topk",
+        "sort",
+        "softshrink",
+        "threshold",
+        "nan_to_num",
+    ]
 )

@@ -12,17 +12,20 @@ from ..core.clock import is_timed, tick
 from ..core.tensors import Array
 from .atoms import Atom, atoms_of
 from .expressions import Expr, Input, Source, charge
+from .kronecker import Kronecker
 from .matrices import (
     SMALL,
     Matrix,
     apply_back,
+    as_dense,
     compose,
-    composed_entries,
     entries_of,
     flipped,
+    gram_entries,
     is_dense,
     plus,
     scale_rows,
+    share_layer,
     tidy,
 )
 
@@ -112,6 +115,12 @@ class Jacobians:
 
 def weighted_gram(A: Matrix, d: Array, B: Matrix) -> Matrix:
     """A' diag(d) B."""
+    if share_layer(A, B):
+        return A.gram(d, B)
+    if isinstance(A, Kronecker) and not isinstance(B, Kronecker):
+        return flipped(weighted_gram(B, d, A))
+    if isinstance(B, Kronecker):
+        return as_dense(compose(flipped(scale_rows(d, A)), B))
     flops = 2.0 * A.size * B.shape[1] if is_dense(A) and is_dense(B) else 0.0
     if is_timed(flops) and len(d) >= 2 * LEAST_GRAM_ROWS:  # by halves, with a look at the clock before each
         total = 0.0
@@ -140,7 +149,7 @@ def second_derivative(expression: Expr, weights: Array, pair: Sequence[Input], p
         for left, right in zip(sides, sides[::-1]):
             if pair[0] in left.terms and pair[1] in right.terms:
                 A, B = left.terms[pair[0]], right.terms[pair[1]]
-                charge(composed_entries(flipped(A), B) - entries_of(A).size - entries_of(B).size)
+                charge(gram_entries(A, B))
                 parts.append(weighted_gram(A, d, B))
 
     for atom in atoms:

@@ -27,10 +27,11 @@ from .atoms import (
     Unknown,
     atoms_of,
 )
-from .determinant import LogDet
+from .determinant import OfDefinite
 from .expressions import Expr, Input, Source, Untraceable, allowing, as_expr
 from .linear_rules import Call, listed
 from .matrices import apply, entrywise
+from .support import Support
 
 AGREEMENT = 1e-9  # of the terms' size: an operator that is further from its graph has lost half of float64's digits
 FEW_TERMS = 3  # that an elementwise operator adds in its own dtype; longer sums are kept in at least float32
@@ -195,8 +196,13 @@ def _heaviside(atom: Heaviside, *errors: Array) -> Array:
 
 
 @_passed_through.register
-def _log_det(atom: LogDet, *errors: Array) -> Array:
-    return np.full(1, np.inf if errors[0].any() else 0.0)
+def _of_definite(atom: OfDefinite, *errors: Array) -> Array:
+    return np.full(atom.size, np.inf if errors[0].any() else 0.0)
+
+
+@_passed_through.register
+def _support(atom: Support, *errors: Array) -> Array:
+    return atom.total(atom.reach * errors[0])
 
 
 @_passed_through.register

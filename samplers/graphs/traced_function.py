@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..core.tensors import Array
 from ..functions.batched import Batched
-from .atoms import Atom, Heaviside, SmoothElementwise
-from .curvature import DCPAnalysis, degree
+from .atoms import Atom, Heaviside, SmoothElementwise, Unknown
+from .curvature import DCPAnalysis
 from .expressions import Expr, Input, Source, Untraceable, allowing
+from .polynomials import degree
 from .rounding import PointValues
 from .tracing import Trace, trace
 
@@ -50,11 +51,11 @@ class _CurvatureWatch:
 
     def _is_hopeless(self, atom: Atom) -> bool:
         """An elementwise atom is judged by its argument, since an idiom such as log(sigmoid(u)) may yet absorb it."""
-        if degree(atom, self._variables, self._degrees) < math.inf:
+        if isinstance(atom, Unknown) or degree(atom, self._variables, self._degrees) < math.inf:
             return False
         elementwise = isinstance(atom, SmoothElementwise | Heaviside)
         curvatures = (dcp.of(atom.args[0]) if elementwise else dcp.of_source(atom) for dcp in self._analyses.values())
-        return any((curvature.curves_up & curvature.curves_down).all() for curvature in curvatures)
+        return any(curvature.is_doubted.all() for curvature in curvatures)
 
 
 def trace_function(

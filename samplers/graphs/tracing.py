@@ -24,11 +24,13 @@ from torch.overrides import TorchFunctionMode
 from ..core.clock import tick
 from ..core.tensors import Array
 from ..functions.watching import OperatorMode, storage_of, tensors_in
-from .atoms import HUGE, Atom, atoms_of, leaves_domain
+from .atoms import HUGE, Atom, SmoothElementwise, Unknown, atoms_of, leaves_domain
 from .expressions import Expr, Untraceable, as_expr, concatenated, credit
+from .indexing import VaryingIndices
+from .inverse import with_matrix_fractions
 from .leaks import Recorder
 from .linear_rules import Call, listed
-from .operators import EXACT, HIDE_NAN, OPERATORS, is_saturated_sigmoid
+from .operators import EXACT, HIDE_NAN, MAIN_RESULTS, OPERATORS, is_entropy, is_saturated_sigmoid
 from .rounding import PointValues, cancels_constant, running_error
 
 MOST_OPERATORS = 3000
@@ -48,6 +50,7 @@ WAYS_OUT = {
 }
 REBUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new"})
 LIBRARIES = tuple(str(Path(path).parent) + os.sep for path in (torch.__file__, np.__file__, Path(__file__).parent))
+HELPER = os.path.join("rfp_torch", "api", "worst_case.py")  # which a user's function calls
 CANCELLATION = 8.0  # roundings of its arguments, that an operator which cancels them may show
 
 
@@ -82,20 +85,20 @@ def trace(
     tracer, recorder = _Tracer(PointValues({source: rows[0] for source, rows in given.items()}), watch), Recorder(first)
     for example, point in zip(first, points):
         tracer.keep(_Held(example, point))
-    with torch.enable_grad(), _Exits(tracer) as exits, tracer, recorder:
+    with torch.enable_grad(), _Exits(tracer, recorder) as exits, tracer, recorder:
         result = call(*first)
     if tracer.failure:
         raise tracer.failure
     recorder.has_leaked_into(result)
     second = Recorder(last, recorder.log)
-    with torch.enable_grad(), _Exits(_Tracer(PointValues({}), None)), second:
+    with torch.enable_grad(), _Exits(_Tracer(PointValues({}), None), second), second:
         other = call(*last)
     if second.has_leaked_into(other):
         raise Untraceable("something hidden from the trace: a value that changes with the point, by no torch operator")
-    error = tracer.error_of(result)
-    return Trace(
-        as_expr(tracer.read(result)), tracer.narrow, exits.plain_autograd, 0.0 if error is None else float(error.max())
-    )
+    error, graph = tracer.error_of(result), as_expr(tracer.read(result))
+    if unknown := next((atom for atom in atoms_of(graph) if isinstance(atom, Unknown)), None):
+        raise Untraceable(f"{unknown.name} ({unknown.place})")
+    return Trace(graph, tracer.narrow, exits.plain_autograd, 0.0 if error is None else float(error.max()))
 
 
 def is_tracing() -> bool:
@@ -103,9 +106,13 @@ def is_tracing() -> bool:
     return any(isinstance(mode, _Exits) for mode in torch.overrides._get_current_function_mode_stack())
 
 
+def _is_library(path: str) -> bool:
+    return path.startswith(LIBRARIES) or path.endswith(HELPER)
+
+
 def _users_line() -> str:
     frames = traceback.walk_stack(inspect.currentframe())
-    own, line = next(each for each in frames if not each[0].f_code.co_filename.startswith(LIBRARIES))
+    own, line = next(each for each in frames if not _is_library(each[0].f_code.co_filename))
     return f"{os.path.basename(own.f_code.co_filename)}, line {line}"
 
 
@@ -230,6 +237,8 @@ class _Tracer(OperatorMode):
     def _follow(self, func: Any, given: dict[str, Any], read: dict[str, Any], result: Any) -> Any:
         full_name, outputs = func.overloadpacket.__name__, list(tensors_in(result))
         name, writes = full_name.rstrip("_"), full_name.endswith("_") and not full_name.endswith("__")
+        turn = MAIN_RESULTS.get(name, 0)
+        outputs = outputs[turn:] + outputs[:turn]
         if not outputs and not self.varies(list(given.values())):
             return result
         if not outputs:
@@ -257,13 +266,14 @@ class _Tracer(OperatorMode):
                 self.keep(_Held(output, value.reshape(*output.shape) if is_exact else doubt, parents=parents))
         for output in outputs[len(values) :]:  # a rule gives None for those that are constants
             self.keep(_Held(output, f"the indices or other by-products of `{name}`"))
-        return outputs[0] if isinstance(result, Tensor) else type(result)(outputs)
+        return outputs[0] if isinstance(result, Tensor) else type(result)(outputs[-turn:] + outputs[:-turn])
 
     def _check_defined(self, name: str, output: Tensor, parents: tuple[_Held, ...]) -> None:
         """A graph has no NaN, so it cannot say what a test of one gives."""
         if name in HIDE_NAN or not output.is_floating_point():
             atoms = _Held(output, "", parents=parents).history()
-            if leaves_domain(atoms) or (name in ("eq", "ne") and any(map(_may_blow_up, atoms))):
+            sees_poles = name in ("eq", "ne") or (name == "nan_to_num" and not is_entropy(parents[0].value))
+            if leaves_domain(atoms) or (sees_poles and any(map(_may_blow_up, atoms))):
                 raise Untraceable(f"`{name}` of a value that is not shown to be defined")
 
     def _by_rule(self, name: str, call: Call) -> tuple[list[Any], Array | None]:
@@ -279,7 +289,7 @@ class _Tracer(OperatorMode):
         if call.result.dtype == torch.bool and name in ("add", "sum"):
             raise Untraceable("a sum of truth values")
         value, *others = listed(found)
-        value = as_expr(value).reshape(*computed.shape)
+        value = with_matrix_fractions(as_expr(value).reshape(*computed.shape))
         for atom in atoms_of(value, known=self._placed):
             atom.place = _users_line()
             self._placed.add(atom)
@@ -324,6 +334,12 @@ def _is_settled(held: _Held) -> bool:
 
 def _may_blow_up(atom: Atom) -> bool:
     """Whether it can be infinite for finite arguments, by a pole or by overflow."""
+    if (
+        isinstance(atom, SmoothElementwise)
+        and atom.curve.least == 0
+        and not np.isfinite(atom.value(atom.args[0].range[0])).all()
+    ):
+        return True
     if not atom.smooth or not all(np.isfinite(source.range).all() for source in atom.inputs):
         return False
     return not (np.abs(atom.range) < HUGE).all()
@@ -332,8 +348,9 @@ def _may_blow_up(atom: Atom) -> bool:
 class _Exits(TorchFunctionMode):
     """Sees what never reaches an operator."""
 
-    def __init__(self, tracer: _Tracer) -> None:
+    def __init__(self, tracer: _Tracer, recorder: Recorder) -> None:
         super().__init__()
+        self._indices = VaryingIndices(recorder.is_derived)
         self._tracer, self.plain_autograd = tracer, True
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -345,4 +362,4 @@ class _Exits(TorchFunctionMode):
             self._tracer.fail("a tensor rebuilt from a list; use `torch.stack`")
         elif (name in ("detach", "detach_", "data", "tensor") or not torch.is_grad_enabled()) and follows(args):
             self.plain_autograd = False
-        return func(*args, **kwargs)
+        return self._indices.call(name, func, args, kwargs)

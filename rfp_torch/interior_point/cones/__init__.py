@@ -1,6 +1,7 @@
 """One file a cone, and the table of the atoms that have one."""
 
-from samplers.graphs.atoms import Huber, LambdaMax, Norm, PiecewiseLinear, SumLargest
+from samplers.graphs.atoms import Atom, Huber, LambdaMax, Norm, PiecewiseLinear, SumLargest
+from samplers.graphs.support import Support
 
 from ..constraints import Inequality, MatrixInequality
 from .base import Cone
@@ -19,3 +20,8 @@ CONES: dict[type, type[Cone]] = {
     Norm: SecondOrderCone,
     LambdaMax: SpectraplexCone,
 }
+
+
+def has_cone(atom: Atom) -> bool:
+    """That of a support function is a whole barrier problem, and so lives above these, in `support`."""
+    return type(atom) in CONES or isinstance(atom, Support)

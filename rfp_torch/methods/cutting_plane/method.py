@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from samplers.densities.convexity import MARGIN, segment_counterexample
+from samplers.functions.probing import REPEATS, monte_carlo_error
 
 from ...analysis.structure import Structure
 from ...context import Context
@@ -77,6 +78,7 @@ class CuttingPlane(Method):
             if state.gap < REFUSED * context.eps:
                 raise Contradicted
             state, proof = advanced(context, regions, lambda side, other: context.players[side].cost(other), state)
+            _hold_to_noise(context, regions, proof)
             _hold_to_incumbent(context, regions, proof)
         except Contradicted as caught:
             return _after_contradiction(context, regions, state, caught.noise)
@@ -172,6 +174,17 @@ def _after_contradiction(
     function.noise = max(function.noise, NOISE_MARGIN * noise)
     fresh = first_state([first_model(*each) for each in zip(context.players, models, pair)])
     return replace(fresh, noise=function.noise, restarts=state.restarts + 1), Step.of(pair, retracts=True)
+
+
+def _hold_to_noise(context: Context, regions: Sequence[Region], proof: Proof) -> None:
+    """A random payoff may vary more near the answer than where its noise was measured."""
+    function = context.oracle.adapter
+    if function and function.is_random:
+        context.oracle.charge(REPEATS)
+        error = monte_carlo_error(function.single, [region.points(u)[None] for region, u in zip(regions, proof.pair)])
+        if error > NOISE_MARGIN * function.noise:
+            function.noise = error
+            raise Contradicted(error)
 
 
 def _hold_to_incumbent(context: Context, regions: Sequence[Region], proof: Proof) -> None:

@@ -1,0 +1,252 @@
+"""The cone of a support function, max of s · u over any set that has constraints.
+
+The slope s, with the multipliers and cones of the set's own constraints, is the iterate of an inner barrier problem:
+the least of −s · u, for all groups at once. Its Newton equations K ds = rhs + du give the outer cone's ds = r + C du,
+with C = K⁻¹.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from samplers.core.tensors import Array, make_generator
+from samplers.geometry.convex_set import ConvexSet
+from samplers.geometry.description import Description, Domain
+from samplers.graphs.algebra import multiply
+from samplers.graphs.atoms import AddToHessian, Atom
+from samplers.graphs.expressions import Expr, Source, allowing
+from samplers.graphs.matrices import Matrix, apply, apply_back, as_csr, as_dense, flipped, tidy
+from samplers.graphs.spectra import SpectralBall
+from samplers.graphs.support import Support, SupportedSet
+from samplers.graphs.tracing import Trace
+
+from ..analysis.traced import TracedPayoff
+from . import solver
+from .barrier import BarrierProblem, Iterate
+from .bounds import feasible_points, lagrangian_bound
+from .cones import CONES
+from .cones.base import Condensed, Cone, Variables
+from .factorisation import Stalled
+from .lagrangian import Lagrangian
+from .newton import NewtonSystem
+
+MOST_STEPS = 60
+CENTRING_RATE = 0.3  # by which μ falls in a step, on the way to the first iterate
+CENTRING_FRACTION = 0.9  # of the way to the boundary
+MOST_INVERTED = 500  # coordinates of a set; past them, there is a solve for each column of the Jacobian
+ACCURACY = 1e-13  # of a maximiser's value, as a share of the most that it could be
+LEAST_ACCURACY = 1e-9
+
+
+class InnerProblem(BarrierProblem):
+    """The least of −s · u over `count` copies of a set, with u in the place of an opponent, and a μ for each copy."""
+
+    def __init__(self, constraints: ConvexSet | SpectralBall, center: Array, count: int) -> None:
+        if isinstance(constraints, SpectralBall):
+            own, examples = (
+                Description(center - 1, center + 1, inequalities=constraints.inequalities),
+                torch.zeros(3, 1),
+            )
+        else:
+            own = constraints.graph_description() or Description(center, center)
+            examples = constraints.spread_points(3, make_generator(0, constraints.center.device))
+        far = np.full(count * len(center), np.inf)
+        with allowing(math.inf):
+            slopes, arguments = (
+                Domain(own.copies(count), examples.repeat(1, count)),
+                Domain(Description(-far, far), examples),
+            )
+            self.center, self.count = np.tile(center, count)[slopes.free], count
+            result = -multiply(slopes.point, arguments.point).sum()
+            super().__init__(TracedPayoff([slopes, arguments], Trace(result), [self.center, np.zeros(len(far))]), [0])
+        self.slopes, self.embedding = slopes, slopes.point.terms.get(slopes.variable)
+        self._copies: dict[Source, Array] = {slopes.variable: slopes.free // len(center)}
+
+    def copy_of(self, source: Source) -> Array:
+        """Which copy of the set each entry belongs to."""
+        if source not in self._copies:
+            assert isinstance(source, Atom)
+            copies = np.zeros(source.args[0].size, int)
+            for inner, M in source.args[0].terms.items():
+                rows, columns = as_csr(M).nonzero()
+                copies[rows] = self.copy_of(inner)[columns]
+            self._copies[source] = source.grouped(copies).max(-1)
+        return self._copies[source]
+
+    def barrier_weight(self, atom: Atom, adjoint: Array, mu: Any, first_mu: float) -> Any:
+        return super().barrier_weight(atom, adjoint, mu[self.copy_of(atom)] if np.ndim(mu) else mu, first_mu)
+
+    def start(self, u: Array) -> Iterate:
+        return solver.first_iterate(self, [self.center, u], 0.0, ALL_CONES)
+
+    def slope_at(self, point: Array) -> Array:
+        return self.slopes.point.at({self.slopes.variable: point})
+
+    def maximisers(self, rows: Array) -> Array:
+        """For a set that has no linear minimiser of its own."""
+        reach = np.abs(self.slopes.point.range).max(0).reshape(rows.shape)
+        u = (rows / np.maximum((np.abs(rows) * reach).sum(1, keepdims=True), 1e-300)).ravel()
+        start = iterate = self.start(u)
+        best, least_gap = self.center, math.inf
+        with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            for _ in range(MOST_STEPS):
+                iterate = solver.step(self, iterate, ACCURACY / 4)
+                if iterate.complementarity <= LEAST_ACCURACY * self.count:
+                    at = self.evaluate(points := feasible_points(self, iterate, start))
+                    if (gap := self.value(at) - lagrangian_bound(self, iterate, at, 0)[0]) < least_gap:
+                        best, least_gap = points[0], gap
+                    if least_gap <= ACCURACY * self.count:
+                        break
+        if least_gap > LEAST_ACCURACY * self.count and u.any():
+            raise ValueError("the worst case over this set was not found; use rfp.value(lambda x, q: q @ losses, ...)")
+        return self.slope_at(best).reshape(rows.shape)
+
+
+def supported(space: ConvexSet) -> SupportedSet | None:
+    """None unless it is bounded, and given by constraints that a graph can hold."""
+    if space not in _BODIES:
+        center, description = space.center.cpu().numpy(), space.graph_description()
+        is_bounded = description and np.isfinite([description.lower, description.upper]).all()
+        _BODIES[space] = bool(is_bounded and space.dimension and not InnerProblem(space, center, 1).slopes.fault), {}
+    is_supported, problems = _BODIES[space]
+    if not (is_supported and (description := space.graph_description())):
+        return None
+
+    def maximisers(rows: Array) -> Array:
+        if space.can("minimize_linear"):
+            return space.minimize_linear(torch.from_numpy(-rows).to(space.center)).cpu().numpy()
+        if len(rows) not in problems:
+            problems[len(rows)] = InnerProblem(space, space.center.cpu().numpy(), len(rows))
+        return problems[len(rows)].maximisers(rows)
+
+    return SupportedSet(space.center.cpu().numpy(), (description.lower, description.upper), maximisers, space)
+
+
+class SupportCone(Cone):
+    """Its variables are the inner iterate's: the point, the equalities' multipliers, and those of each cone in turn."""
+
+    @classmethod
+    def centred(cls, atom: Any, u: Array, mu: Array) -> Self:
+        if atom not in _STARTS:
+            inner = InnerProblem(atom.body.constraints, atom.body.center, atom.size)
+            _STARTS[atom] = inner, inner.start(u)
+        inner = _STARTS[atom][0]
+        start = inner.start(u)
+        cone, target = cls(atom, _flat(start.points[0], start.multipliers[:1], _variables_of(start))), start.mu
+        for _ in range(MOST_STEPS):
+            step = cone.linearise(u).condense(np.maximum(mu, target), None).recover(0 * u)
+            length = CENTRING_FRACTION / max(cone.inverse_largest_step(step), CENTRING_FRACTION)
+            cone = cone.moved(step, length)
+            if length == 1 and target <= mu.min():
+                break
+            target *= CENTRING_RATE if length > 0.5 else 1.0
+        return cone
+
+    @property
+    def inner(self) -> InnerProblem:
+        return _STARTS[self.atom][0]
+
+    def by_cone(self, variables: Variables) -> dict[Atom, Variables]:
+        rest = iter(variables[2:])
+        return {atom: tuple(next(rest) for _ in own) for atom, own in _variables_of(_STARTS[self.atom][1]).items()}
+
+    def iterate(self, u: Array) -> Iterate:
+        start, points = _STARTS[self.atom][1], (self.variables[0], u)
+        cones = {atom: type(start.cones[atom])(atom, own) for atom, own in self.by_cone(self.variables).items()}
+        multipliers = (self.variables[1], np.zeros(0))
+        return Iterate(points, multipliers, cones, self.inner.evaluate(points), mu=0.0, first_mu=start.first_mu)
+
+    @cached_property
+    def _at_zero(self) -> Iterate:
+        return self.iterate(np.zeros(self.atom.args[0].size))
+
+    @cached_property
+    def slope(self) -> Array:
+        return self.inner.slope_at(self.variables[0])
+
+    def complementarity(self) -> tuple[Array, Any]:
+        inner, cones = self.inner, self._at_zero.cones
+        adjoints, total = Lagrangian(inner, self._at_zero).adjoints, np.zeros(inner.count)
+        for atom, cone in cones.items():
+            total += np.bincount(inner.copy_of(atom), np.abs(adjoints[atom]) * cone.complementarity()[0], inner.count)
+        return total, inner.complementarity(cones, adjoints)[1]
+
+    def linearise(self, u: Array) -> _Linearisation:
+        return _Linearisation(self, u)
+
+    def inverse_largest_step(self, step: Variables) -> float:
+        return max(self._at_zero.cones[atom].inverse_largest_step(own) for atom, own in self.by_cone(step).items())
+
+    def minorant(self, u: Array, value: Array) -> tuple[Array, Array]:
+        slope = self.inner.slope_at(feasible_points(self.inner, self._at_zero, _STARTS[self.atom][1])[0])
+        return slope, value - self.atom.total(slope * u)
+
+
+class _Linearisation:
+    """C = P K⁻¹ P′, where P takes the set's free coordinates to its points. It has one block for each group."""
+
+    def __init__(self, cone: SupportCone, u: Array) -> None:
+        self._cone, self._u, self._P = cone, u, cone.inner.embedding
+
+    @cached_property
+    def _newton(self) -> NewtonSystem:
+        return NewtonSystem(self._cone.inner, self._cone.iterate(self._u))
+
+    def _responses(self, forces: Array) -> Array:
+        return np.array([self._newton.response([force])[0] for force in forces])
+
+    @cached_property
+    def _inverse(self) -> Matrix:
+        """K⁻¹, by one solve for each coordinate of a group. K is too ill-conditioned for two solves to agree, so this
+        very matrix serves both the outer Hessian and the step."""
+        count = self._cone.inner.count
+        each = len(self._cone.variables[0]) // count
+        blocks = self._responses(np.tile(np.eye(each), count)).reshape(each, count, each).swapaxes(0, 1)
+        return tidy(sparse.block_diag(list(blocks + blocks.swapaxes(1, 2)), format="csr")) / 2
+
+    @property
+    def _is_large(self) -> bool:
+        return self._cone.atom.width > MOST_INVERTED
+
+    def add_hessian(self, add: AddToHessian, jacobian: Expr, w: Array) -> None:
+        forces = jacobian.mapped(flipped(self._P))
+        if self._is_large:
+            moved = Expr({source: self._responses(as_dense(M).T).T for source, M in forces.terms.items()}, forces.const)
+        else:
+            moved = forces.mapped(self._inverse)
+        add(w[self._cone.inner.copy_of(self._cone.inner.slopes.variable)] / 2, forces, moved)
+
+    def condense(self, mu: Array, predictor: Variables | None) -> Condensed:
+        second_order = self._cone.by_cone(predictor) if predictor else None
+        (unforced,) = self._newton.solve(mu, second_order).points
+
+        def recover(du: Array) -> Variables:
+            force = apply_back(self._P, du)
+            step = None if self._is_large or not du.any() else unforced + apply(self._inverse, force)
+            found = self._newton.solve(mu, second_order, force, step)
+            return _flat(found.points[0], found.multipliers or [0 * self._cone.variables[1]], found.cones)
+
+        return Condensed(apply(self._P, unforced), recover)
+
+
+def _variables_of(iterate: Iterate) -> dict[Atom, Variables]:
+    return {atom: cone.variables for atom, cone in iterate.cones.items()}
+
+
+def _flat(point: Array, multipliers: Sequence[Array], cones: dict[Atom, Variables]) -> Variables:
+    return point, *multipliers, *(variable for own in cones.values() for variable in own)
+
+
+ALL_CONES = CONES | {Support: SupportCone}
+# Each is worked out once, and kept as long as its set or atom is.
+_BODIES: WeakKeyDictionary[ConvexSet, tuple[bool, dict[int, InnerProblem]]] = WeakKeyDictionary()
+_STARTS: WeakKeyDictionary[Atom, tuple[InnerProblem, Iterate]] = WeakKeyDictionary()
