@@ -6,6 +6,7 @@ import os
 import warnings
 
 NAMES = (
+    "convex",
     "reading",
     "costly",
     "verification",

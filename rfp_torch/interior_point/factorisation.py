@@ -24,6 +24,7 @@ UNPIVOTED = {
     "panel_size": 4,
     "options": {"SymmetricMode": True},
 }
+ALWAYS_PIVOTED = 2000  # unknowns, up to which the safer factorisation is as quick
 ACCURATE = 1e-13  # the residual of a trial solve, whose entries are about 1
 REFINABLE = 1e-7  # and one that a step of refinement squares
 BLOCK = 256  # rows or columns between two looks at the clock: enough for BLAS to run at speed
@@ -99,6 +100,8 @@ def _sparse_lu(matrix: Any) -> Solve:
     """
     flops = float(matrix.nnz) * matrix.shape[0]
     with suppress(RuntimeError):
+        if matrix.shape[0] <= ALWAYS_PIVOTED:
+            return splu(matrix).solve
         factors = interruptible(partial(splu, **UNPIVOTED), matrix, flops=flops)
         trial = matrix @ np.cos(np.arange(matrix.shape[0]))
         error = np.abs(matrix @ factors.solve(trial) - trial).max()

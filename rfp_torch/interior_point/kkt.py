@@ -22,7 +22,7 @@ from samplers.graphs.matrices import Matrix, apply, apply_back, as_dense, entryw
 from samplers.graphs.passes import weighted_gram
 
 from ..oracles.ranks import Ranks
-from .factorisation import Stalled, factor_dense, factor_sparse
+from .factorisation import ALWAYS_PIVOTED, Stalled, factor_dense, factor_sparse
 
 ALL_DENSE = 160  # unknowns, up to which one dense factorisation is the quickest
 FEW = 32  # unknowns in a group that is not worth eliminating
@@ -59,6 +59,7 @@ class KKTSystem:
         if not all(side.terms for side in sides):
             return
         if max(self._sizes) > WIDE and self._ranks.size == 1:
+            sides = tuple(side.thin for side in sides)
             counts = [_row_counts(side) for side in sides]
             wide = counts[0] * counts[-1] > WIDE**2
             if 0 < 2 * wide.sum() < min(count.max() for count in counts):
@@ -126,6 +127,15 @@ class KKTSystem:
         eliminated = [
             at for at in self._groups.values() if not is_dense(self._blocks[at, at]) and self._sizes[at] > FEW
         ]
+        is_all_sparse = len(eliminated) == len(self._groups) and not is_dense(
+            self._blocks.get((0, 1)) if eliminated[1:] else None
+        )
+        if (
+            is_all_sparse
+            and sum(self._sizes) <= ALWAYS_PIVOTED
+            and any(self._blocks[at, at].ndim > 1 for at in eliminated)
+        ):
+            return list(range(len(self._sizes)))  # pivots that may cross the groups keep more digits
         is_lopsided = len(eliminated) == 2 and min(self._sizes[:2]) <= min(MOST_KEPT, max(self._sizes[:2]) / 8)
         if len(eliminated) == 2 and (is_dense(self._blocks.get((0, 1))) or (is_lopsided and self._are_diagonal(0, 1))):
             eliminated = [max(eliminated, key=self._sizes.__getitem__)]

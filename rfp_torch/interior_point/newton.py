@@ -18,7 +18,7 @@ import numpy as np
 
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import Atom
-from samplers.graphs.passes import Jacobians, Values
+from samplers.graphs.passes import Jacobians, Values, send
 
 from .barrier import BarrierProblem, Iterate, widths
 from .cones.base import Condensed, Variables
@@ -67,8 +67,16 @@ class NewtonSystem:
 
     @property
     def dual_residual(self) -> float:
-        """|∇L| · width, which is what it can add to the gap."""
-        return sum(float(np.abs(self.adjoints[v]) @ widths(v, self._iterate.at)) for v in self._problem.variables)
+        """|∇L| · width, which is what it can add to the gap; but for the part that a side of the box could take up."""
+        problem, total = self._problem, 0.0
+        for index, variable in zip(problem.free, problem.variables):
+            held: Values = {variable: np.zeros(variable.size)}
+            for side in (each for each in problem.inequalities if each.on_box and each.player == index):
+                send(side.args[0].unsigned(), self.gradients[side][0], held, [variable])
+            total += float(
+                (np.abs(self.adjoints[variable]) - held[variable]).clip(0) @ widths(variable, self._iterate.at)
+            )
+        return total
 
     def _factored(self) -> KKTSystem:
         problem, iterate = self._problem, self._iterate

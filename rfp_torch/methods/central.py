@@ -104,7 +104,7 @@ class Central(Method):
     @np.errstate(all="ignore")
     def step(self, context: Context, state: _Path) -> tuple[_Path, Step]:
         before, (state, stalled) = state, _advanced(context, state)
-        pair, responses = _bounded(context, state)
+        pair, responses = _bounded(context, state, is_last=stalled or len(state.gaps) >= PATIENCE)
         if any(_runs_off(context, before, state, pair, index) for index in (0, 1)):
             return state, Step.of(pair, responses, stop=Status.UNBOUNDED)
         gap = gap_of(responses) if responses else math.inf
@@ -166,16 +166,26 @@ def _runs_off(context: Context, before: _Path, path: _Path, pair: list[Tensor], 
     return reply.bound > enough
 
 
-def _bounded(context: Context, path: _Path) -> tuple[list[Tensor], list[Response]]:
+def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[Tensor], list[Response]]:
     problem, iterate = path.problem, path.iterate
     pair, at = feasible_pair(context, problem, iterate, path.start)
     if not math.isfinite(problem.value(at)):
         return [space.center for space in context.game.spaces], []
     if not problem.payoff.is_convex_concave:
         return pair, certify(context, *pair, thorough=False) if iterate.complementarity <= context.eps else []
-    responses = [iterate_response(context, problem, iterate, pair, at, index) for index in (0, 1)]
+    smaller = int(len(pair[1]) < len(pair[0]))
+    first = iterate_response(context, problem, iterate, pair, at, smaller)
+    if first.bound == -math.inf and context.game.is_unbounded and not is_last:  # the other's bound may be dear
+        return pair, []
+    second = iterate_response(context, problem, iterate, pair, at, 1 - smaller)
+    responses = [second, first] if smaller else [first, second]
     for player, response in zip(context.players, responses):
-        if not response.verified and not context.game.is_unbounded:  # its form is not convex against this opponent
+        # Its form is not convex against this opponent. Only the last one matters, if the path gets that far.
+        if (
+            not response.verified
+            and not context.game.is_unbounded
+            and (is_last or iterate.complementarity <= context.eps)
+        ):
             context.search.test_convexity(player.cost(pair[1 - player.index]))
     return pair, responses
 

@@ -32,6 +32,7 @@ from .matrices import (
     scale_rows,
     shape_of,
     take_rows,
+    thinned,
     tidy,
 )
 
@@ -128,6 +129,11 @@ class Expr:
             least, most = source.span(M)
             low, high = low + least, high + most
         return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+    @cached_property
+    def thin(self) -> Expr:
+        """The same, in the forms that suit Gram matrices."""
+        return Expr({source: thinned(M) for source, M in self.terms.items()}, self.const)
 
     def at(self, values: Mapping[Source, Array]) -> Array:
         """Flat, with the batch dimension that the values have."""

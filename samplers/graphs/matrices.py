@@ -13,6 +13,7 @@ from .kronecker import Kronecker
 Matrix = Any
 SMALL = 2**14  # entries, up to which SciPy's overhead outweighs any sparsity
 FEW_ROWS = 16  # up to which a matrix in factors is written out
+THIN = 0.05  # the share of non-zeros below which converting a dense matrix pays
 DENSITY = 0.15  # past this share of non-zeros, BLAS is the quicker
 
 
@@ -45,6 +46,13 @@ def tidy(M: Matrix) -> Matrix:
     if isinstance(M, np.ndarray):
         return M
     return M.toarray() if math.prod(M.shape) <= max(SMALL, M.nnz / DENSITY) else sparse.csr_array(M)
+
+
+def thinned(M: Matrix) -> Matrix:
+    """Sparse, if it is large and nearly all zeros, as a small dense map is once its rows have been repeated."""
+    if not is_dense(M) or M.size <= SMALL or np.count_nonzero(M[:: max(len(M) // 8, 1)]) > THIN * 16 * M.shape[1]:
+        return M
+    return sparse.csr_array(M) if np.count_nonzero(M) <= THIN * M.size else M
 
 
 def entrywise(M: Matrix, change: Callable[[Array], Array]) -> Matrix:

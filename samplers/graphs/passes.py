@@ -100,6 +100,7 @@ class Jacobians:
         return self._arguments[atom]
 
     def of(self, expression: Expr) -> Expr:
+        expression = expression.thin
         own = {source: M for source, M in expression.terms.items() if source in self._wanted}
         own |= {source: compose(M, self._bases[source]) for source, M in own.items() if source in self._bases}
         total = Expr(own, np.zeros(expression.size))
