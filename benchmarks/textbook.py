@@ -301,7 +301,10 @@ def documents(factor=1):
 def sparse_logistic(factor=1):
     counts, labels = documents(factor)
     A = sparse.coo_matrix(counts.multiply(-labels[:, None]))
-    data, price = torch.sparse_coo_tensor(np.stack(A.coords), A.data, A.shape).coalesce(), 2 / len(labels)
+    data, price = (
+        torch.sparse_coo_tensor(np.stack(A.coords), A.data, A.shape, check_invariants=True).coalesce(),
+        2 / len(labels),
+    )
 
     def cost(x):
         return functional.softplus(data @ x).mean() + price * x.abs().sum()

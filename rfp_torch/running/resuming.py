@@ -47,8 +47,8 @@ def begin(
     start = _from_earlier(context, plan.methods, fresh, options.warm_start, checkpoint)
     if start.warm or all(point is None for point in context.start):
         return start
-    given = (space.center if point is None else point for space, point in zip(context.game.spaces, context.start))
-    return replace(start, warm=Warm(*map(pure, given)))
+    x, y = (space.center if point is None else point for space, point in zip(context.game.spaces, context.start))
+    return replace(start, warm=Warm(pure(x), pure(y)))
 
 
 def _from_earlier(

@@ -38,7 +38,7 @@ class Support(Atom):
     def __init__(self, u: Expr, body: SupportedSet) -> None:
         super().__init__(u, width=len(body.center))
         self.body, self.reach = body, np.tile(np.maximum(-body.box[0], body.box[1]), self.size)
-        self._last = np.zeros(0), np.zeros(0)  # each maximiser may take an LP, and is asked for twice
+        self._last: Range = np.zeros(0), np.zeros(0)  # a maximiser may take an LP, and is asked for twice
 
     def value(self, *us: Array) -> Array:
         return self.total(self.gradients(*us)[0] * us[0])

@@ -29,6 +29,8 @@ class Transforms:
     def is_convex(self, atom: Atom) -> bool:
         if isinstance(atom, Multiply):
             a, b = atom.args
+            if any((self._order_of(-u) + self._order_of(v) <= UNIT_ORDER).all() for u, v in ((a, b), (b, a))):
+                return True  # minus a geometric mean
             return self._is_quad_over_lin(a, b) or self._is_quad_over_lin(b, a) or self._is_in_class(atom.whole(), True)
         if not isinstance(atom, SmoothElementwise):
             return False

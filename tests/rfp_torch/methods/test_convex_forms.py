@@ -133,7 +133,7 @@ def test_squares_over_an_affine_function():
 def test_a_note_names_the_line_where_the_rules_fail():
     def cost(z):
         shifted = z + 2
-        return (shifted * shifted.exp()).sum()
+        return (shifted * shifted.flip(0).log()).sum() + 9 * z @ z
 
     solution = rfp.minimize(cost, games.cube(2), seed=0)
     assert (

@@ -190,7 +190,7 @@ def test_a_curves_derivatives_and_ranges_are_right(curve):
         (lambda z: z.sum() + torch.from_numpy(z.detach().numpy())[0], "NumPy"),
         (lambda z: z.sum() + z.tolist()[0], "tolist"),
         (lambda z: torch.tensor([z[0], z[1]]).sum(), "torch.stack"),
-        (lambda z: z[z > 0].sum(), "indices depends on the point"),
+        (lambda z: z[z.argsort()][0], "by-products of `sort`"),
         (lambda z: z[z.max(0).indices], "by-products of `max`"),
         (lambda z: (z + torch.randn_like(z)).sum(), "randn_like"),
         (lambda z: z.floor().sum(), "the operator `floor`"),
