@@ -1,5 +1,7 @@
 """`worst_case`: the reweighted loss of one training step."""
 
+from functools import partial
+
 from torch import Tensor
 
 from samplers.core.gradients import constant_of
@@ -41,7 +43,11 @@ def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
             return traced_support(losses, body)
     if space.can("minimize_linear"):
         return space.differentiable_support(losses)
+    return (constant_of(partial(_by_newton_steps, space), losses) * losses).sum(-1)
+
+
+def _by_newton_steps(space: ConvexSet, losses: Tensor) -> Tensor:
     with untraced():
         if not (body := supported(space)):
             raise ValueError(f"{space!r} has no linear minimiser; use rfp.value(lambda x, q: q @ losses, ...) instead")
-    return (constant_of(lambda rows: maximisers_of(rows, body), losses) * losses).sum(-1)
+    return maximisers_of(losses, body)

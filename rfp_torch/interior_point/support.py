@@ -45,6 +45,8 @@ CENTRING_FRACTION = 0.9  # of the way to the boundary
 MOST_INVERTED = 500  # coordinates of a set; past them, there is a solve for each column of the Jacobian
 ACCURACY = 1e-13  # of a maximiser's value, as a share of the most that it could be
 LEAST_ACCURACY = 1e-9
+OFF_CENTRE = 0.1  # of the way to a random point, since a p-norm has no Hessian at its ball's centre
+LEAD = 0.01  # of the gap so far, that the complementarity aims at
 
 
 class InnerProblem(BarrierProblem):
@@ -59,6 +61,7 @@ class InnerProblem(BarrierProblem):
         else:
             own = constraints.graph_description() or Description(center, center)
             examples = constraints.spread_points(3, make_generator(0, constraints.center.device))
+            center = center + OFF_CENTRE * (examples[0].cpu().numpy() - center)
         far = np.full(count * len(center), np.inf)
         with allowing(math.inf):
             slopes, arguments = (
@@ -99,13 +102,13 @@ class InnerProblem(BarrierProblem):
         best, least_gap = self.center, math.inf
         with suppress(Stalled, np.linalg.LinAlgError), np.errstate(all="ignore"):
             for _ in range(MOST_STEPS):
-                iterate = solver.step(self, iterate, ACCURACY / 4)
-                if iterate.complementarity <= LEAST_ACCURACY * self.count:
-                    at = self.evaluate(points := feasible_points(self, iterate, start))
-                    if (gap := self.value(at) - lagrangian_bound(self, iterate, at, 0)[0]) < least_gap:
-                        best, least_gap = points[0], gap
-                    if least_gap <= ACCURACY * self.count:
-                        break
+                # A curved boundary is approached more slowly than μ could fall, so μ stays within sight of the gap.
+                iterate = solver.step(self, iterate, max(ACCURACY / 4, LEAD * min(least_gap, 1.0)))
+                at = self.evaluate(points := feasible_points(self, iterate, start))
+                if (gap := self.value(at) - lagrangian_bound(self, iterate, at, 0)[0]) < least_gap:
+                    best, least_gap = points[0], gap
+                if least_gap <= ACCURACY * self.count:
+                    break
         if least_gap > LEAST_ACCURACY * self.count and u.any():
             raise ValueError("the worst case over this set was not found; use rfp.value(lambda x, q: q @ losses, ...)")
         return self.slope_at(best).reshape(rows.shape)

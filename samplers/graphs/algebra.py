@@ -26,7 +26,7 @@ from .atoms import (
 from .curvature import is_semidefinite
 from .curves import CURVES, Curve, hinge_curve, power_curve
 from .expressions import Expr, Input, Source, Untraceable, aligned, as_expr, concatenated, stacked
-from .matching import Pick, affine_in, alike, pick, ratio, sole, without
+from .matching import Pick, affine_in, alike, is_entropy, pick, ratio, sole, without
 from .matrices import Matrix, as_dense, tidy
 from .passes import second_derivative
 from .polynomials import degree, is_square
@@ -281,7 +281,9 @@ def where(condition: Any, a: Any, b: Any) -> Expr:
 
 
 def _continuous(u: Expr, a: Expr, b: Expr) -> Expr | None:
-    """a where u > 0 and b elsewhere, if they meet in a kink, a one-sided power, or Huber's loss."""
+    """a where u > 0 and b elsewhere, if they meet in a kink, a one-sided power, Huber's loss or an entropy."""
+    if not (b.terms or b.const.any()) and (u.range[0] >= 0).all() and is_entropy(a, u):
+        return a
     slopes = ratio(a, u), ratio(b, u)
     if slopes[0] is not None and slopes[1] is not None and np.ptp(slopes[0]) == np.ptp(slopes[1]) == 0:
         return piecewise_linear(u, slopes[1].flat[0], slopes[0].flat[0])

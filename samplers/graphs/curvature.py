@@ -148,7 +148,7 @@ class DCPAnalysis:
                 if (entries_of(plus(abs(left), -CLOSE * abs(weights))) > 0).any():
                     rest[entropy] = left
                 paired.append(self._sum({entropy: weights}, size))
-        return reduce(Curvature.joined, paired, self._sum(rest, size)) if paired else None
+        return reduce(Curvature.joined, paired, self.of(Expr(rest, np.zeros(size)))) if paired else None
 
     def _weight_of_logarithm(self, entropy: Atom, product: Multiply) -> Array | None:
         """c, if the product is a (k − c log b) for the entropy's own a, with a and b affine."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..functions.watching import tensors_in
+from ..functions.watching import storage_of, tensors_in
 from .expressions import Untraceable
 
 EXTREMES = {"argmax": torch.amax, "argmin": torch.amin}
@@ -18,34 +18,42 @@ ENTRYWISE = """add sub mul div neg abs pow square sqrt exp log log1p relu softpl
     __rmul__ __rdiv__ __rtruediv__"""
 
 
+def _contents(tensor: Tensor) -> tuple[int, ...] | None:
+    """Equal for two views of the same entries in the same order, unless those were written in between."""
+    if tensor.is_inference():  # whose writes are not counted
+        return None
+    layout = (tensor.numel(),) if tensor.is_contiguous() else (*tensor.shape, *tensor.stride())
+    return storage_of(tensor), int(tensor.storage_offset()), *layout, tensor._version
+
+
 class VaryingIndices:
-    """`varies` says whether a tensor has come from the point. The tensors are kept, so that no id is used twice."""
+    """`varies` says whether a tensor has come from the point. The tensors are kept, so no address is used twice."""
 
     def __init__(self, varies: Callable[[Tensor], bool]) -> None:
-        self._varies = varies
-        self._extremes: dict[int, tuple[Tensor, Tensor, Tensor]] = {}  # an index, its vector, and the entry there
+        self._varies, self._kept = varies, list[Tensor]()
+        self._extremes: dict[tuple[Any, Any], Tensor] = {}  # by the contents of a tensor and of the index into it
+        self._masks: dict[Any, Tensor] = {}  # a copy of each, by its contents
         self._selections: dict[int, tuple[Tensor, Tensor]] = {}  # every entry, and the mask of those that were chosen
 
     def call(self, name: str, func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         if self._selections and any(id(each) in self._selections for each in tensors_in([args, [*kwargs.values()]])):
             return self._on_selection(name, func, args, kwargs)
-        if name in EXTREMES and args and args[0].ndim == 1 and self._varies(args[0]) and not args[0].is_inference():
+        if name in EXTREMES and args and self._varies(args[0]) and _contents(args[0]):
             index = func(*args, **kwargs)
-            self._extremes[id(index)] = index, args[0], EXTREMES[name](args[0]).reshape(index.shape)
+            if args[0].ndim == 1 or (len(args) == 1 and not kwargs):
+                self._extremes[_contents(args[0]), _contents(index)] = EXTREMES[name](args[0]).reshape(index.shape)
+                self._kept += [args[0], index]
             return index
-        if name.endswith("_") and name != "__getitem__" and args and isinstance(args[0], Tensor):
-            self._forget_if_written(name)
         if name in ("__getitem__", "masked_select") and len(args) == 2 and isinstance(args[1], Tensor):
             values, index = args
-            if id(index) in self._extremes and self._extremes[id(index)][1] is values:
-                return self._extremes[id(index)][2].clone()
+            if self._extremes and values.ndim == 1 and (key := (_contents(values), _contents(index))) in self._extremes:
+                return self._extremes[key].reshape(index.shape).clone()
             if index.dtype == torch.bool and index.shape == values.shape and self._varies(index):
-                return self._selected(values.clone(), index.clone())
+                self._kept.append(index)
+                return self._selected(
+                    values.clone(), self._masks.setdefault(_contents(index) or object(), index.clone())
+                )
         return func(*args, **kwargs)
-
-    def _forget_if_written(self, name: str) -> None:
-        if not name.startswith("__") or name.startswith(("__i", "__set")):
-            self._extremes.clear()
 
     def _selected(self, values: Tensor, mask: Tensor) -> Tensor:
         self._selections[id(values)] = values, mask

@@ -20,7 +20,7 @@ class Inverse(Unknown):
 
     def __init__(self, u: Expr) -> None:
         check_semidefinite(u, "inverse")
-        super().__init__("entries of an inverse, in a sum that is neither a trace nor a quadratic form", u.size, u)
+        super().__init__("entries of an inverse that do not sum, in float64, to a trace or a quadratic form", u.size, u)
 
 
 class MatrixFraction(OfDefinite):

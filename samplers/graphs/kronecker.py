@@ -33,11 +33,11 @@ class Layer:
         return len(self.data) * self.places.shape[1]
 
     def forward(self, v: Array) -> Array:
-        return np.concatenate([(self.data @ v[..., self.places]).reshape(*v.shape[:-1], -1), v], -1)
+        return np.concatenate([(self.data @ v[..., self.places]).reshape(*v.shape[:-1], self.outputs), v], -1)
 
     def backward(self, w: Array) -> Array:
         pulled = w[..., self.outputs :].copy()
-        of_outputs = w[..., : self.outputs].reshape(*w.shape[:-1], len(self.data), -1)
+        of_outputs = w[..., : self.outputs].reshape(*w.shape[:-1], len(self.data), self.places.shape[1])
         pulled[..., self.places] += (of_outputs.swapaxes(-1, -2) @ self.data).swapaxes(-1, -2)
         return pulled
 

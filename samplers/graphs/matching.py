@@ -69,3 +69,12 @@ def without(u: Expr, source: Source) -> Expr:
 
 def alike(a: Any, b: Any) -> bool:
     return bool((np.abs(a - b) <= CLOSE * (np.abs(a) + np.abs(b))).all())
+
+
+def is_entropy(u: Any, p: Expr | None = None) -> bool:
+    """Whether u is a multiple of p log(k p), for that p if given. Its graph is 0 at p = 0, where torch has NaN."""
+    atom = next((each for each in getattr(u, "terms", ()) if getattr(each, "name", "") == "xlogx"), None)
+    part = pick(u, atom) if atom else None
+    if not part or ratio(without(u, part.atom), part.argument()) is None:
+        return False
+    return p is None or ((k := ratio(part.argument(), p)) is not None and bool((k > 0).all()))

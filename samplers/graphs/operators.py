@@ -49,7 +49,7 @@ from .linear_rules import (
     scattered,
     trilinear,
 )
-from .matching import pick, ratio, sole, without
+from .matching import is_entropy, sole
 from .spectra import eigenvalues, largest_of_spectrum, singular_values
 from .support import support_rule
 
@@ -240,13 +240,6 @@ def _solved(call: Call) -> Any:
         None,
         None,
     )
-
-
-def is_entropy(u: Any) -> bool:
-    """Whether u is a multiple of p log(k p). Where torch has NaN for that, at p = 0, its graph has 0."""
-    atom = next((each for each in getattr(u, "terms", ()) if getattr(each, "name", "") == "xlogx"), None)
-    part = pick(u, atom) if atom else None
-    return bool(part and ratio(without(u, part.atom), part.argument()) is not None)
 
 
 def _nan_to_num(call: Call) -> Expr | None:

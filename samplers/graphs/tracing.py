@@ -30,7 +30,8 @@ from .indexing import VaryingIndices
 from .inverse import with_matrix_fractions
 from .leaks import Recorder
 from .linear_rules import Call, listed
-from .operators import EXACT, HIDE_NAN, MAIN_RESULTS, OPERATORS, is_entropy, is_saturated_sigmoid
+from .matching import is_entropy
+from .operators import EXACT, HIDE_NAN, MAIN_RESULTS, OPERATORS, is_saturated_sigmoid
 from .rounding import PointValues, cancels_constant, running_error
 
 MOST_OPERATORS = 3000
@@ -190,7 +191,7 @@ class _Tracer(OperatorMode):
             raise Untraceable(held.value if isinstance(held.value, str) else "a view as another dtype")
         whole = held.value
         plain = value.is_contiguous() and value.numel() == whole.size
-        part = whole.reshape(*value.shape) if plain else whole.take(_places(value, whole.size))
+        part = whole.reshape(*value.shape) if plain else with_matrix_fractions(whole.take(_places(value, whole.size)))
         return part if part.terms or (held.error is not None and held.error.any()) else part.const
 
     def error_of(self, value: Any) -> Any:

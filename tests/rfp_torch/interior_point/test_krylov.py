@@ -34,8 +34,8 @@ def test_a_layer_in_factors_acts_as_its_matrix(seed):
     assert (low <= -dense.clip(0).sum(1) + 1e-12).all() and (high >= (-dense).clip(0).sum(1) - 1e-12).all()
 
 
-@pytest.mark.parametrize("most_iterations", [2000, 60])
-def test_a_softmax_head_is_verified_at_scikit_learns_fit(most_iterations, monkeypatch):
+@pytest.mark.parametrize(("most_iterations", "bias"), [(2000, True), (60, True), (0, False)])
+def test_a_softmax_head_is_verified_at_scikit_learns_fit(most_iterations, bias, monkeypatch):
     """With few iterations allowed, they give up midway, and the whole matrix is factored."""
     monkeypatch.setattr(krylov.KrylovKKT, "_affordable_iterations", lambda _: most_iterations)
     draw = np.random.default_rng(0)
@@ -46,10 +46,10 @@ def test_a_softmax_head_is_verified_at_scikit_learns_fit(most_iterations, monkey
     data, classes = torch.from_numpy(A), torch.from_numpy(labels)
     solution = rfp.minimize(
         lambda head: functional.cross_entropy(head(data), classes) + head.weight.square().sum() / 1200,
-        rfp.Parameters(torch.nn.Linear(100, 5).double()),
+        rfp.Parameters(torch.nn.Linear(100, 5, bias).double()),
         eps=1e-7,
     )
-    fit = LogisticRegression(tol=1e-12, solver="newton-cg").fit(A, labels)
+    fit = LogisticRegression(tol=1e-12, solver="newton-cg", fit_intercept=bias).fit(A, labels)
     assert is_verified_at(solution, (fit.coef_**2).sum() / 1200 - fit.predict_log_proba(A)[range(600), labels].mean())
 
 

@@ -62,3 +62,10 @@ def test_the_least_largest_variance_is_the_dimension():
     V = games.normals(0)(15, 4)
     solution = rfp.minimize(lambda w: (V @ (V.T * w @ V).inverse() * V).sum(1).max(), rfp.Simplex(15), eps=1e-6)
     assert is_verified_at(solution, 4.0)
+
+
+@pytest.mark.parametrize("g", [lambda u: u.norm(3) - 1, lambda u: u.abs().pow(3).sum() - 1])
+def test_the_worst_case_over_a_curved_set_is_the_dual_norm_under_torch_func_too(g):
+    losses, U = games.normals(0)(3, 4), rfp.Sublevel(g, rfp.Box([-2] * 4, 2))
+    slopes, values = torch.vmap(torch.func.grad_and_value(lambda row: rfp.worst_case(row, U)))(losses)
+    assert torch.allclose(values, losses.norm(1.5, 1)) and torch.allclose(slopes.norm(3, 1), values * 0 + 1)

@@ -35,7 +35,7 @@ def scattered(z, how, **options):
 def stale_index(z):
     misses = z - 1
     at = misses.argmax()
-    misses *= -1
+    functional.threshold(misses, 0.1, -50.0, inplace=True)
     return misses[at]
 
 
@@ -63,6 +63,10 @@ CONVEX = {
     "eigvalsh.min": lambda z: -linalg.eigvalsh(information(z - 1)[:2, :2]).min(),
     "argmax": lambda z: z[z.argmax()],
     "mask": lambda z: ((misses := z - 1)[misses > 0] ** 2).sum(),
+    "masked entropy": lambda z: (z[(used := z > 0)] * z[used].log()).sum(),
+    "argmax of a matrix": lambda z: (M := z.reshape(2, 3) - 1).flatten()[M.argmax()],
+    "largest of an inverse's diagonal": lambda z: information(z).inverse().diagonal().max(),
+    "entropy and a form": lambda z: z[:3] @ (z[:3] / z[3:]).log() + z @ (V @ V.T) @ z,
     "masked write": cleared,
     "scatter amax": lambda z: scattered(z, "amax"),
     "scatter mean": lambda z: scattered(z, "mean", include_self=False),
