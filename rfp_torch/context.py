@@ -16,6 +16,8 @@ from .oracles.oracle import Oracle
 from .oracles.players import Cost, Player
 from .oracles.sampling import Sampling
 from .responses.policy import SearchPolicy
+from .results.bounds import Bounds, Certificate
+from .results.status import Status
 from .results.strategy import Strategy
 
 
@@ -37,6 +39,7 @@ class Context:
     verify: bool = False  # only bounds that rest on the graph alone count
     one_design: bool = False  # the lower bound is of min max, and not of the best reply to y
     start: tuple[Tensor | None, ...] = (None, None)  # the caller's first points
+    threshold: float | None = None
 
     @cached_property
     def players(self) -> tuple[Player, ...]:
@@ -61,6 +64,18 @@ class Context:
     @property
     def notes(self) -> tuple[str, ...]:
         return (*self.oracle.notes, *self.sampling.notes, *self.structure.notes)
+
+    def ending(self, bounds: Bounds) -> Status | None:
+        """The status with which these bounds would end the run, if they would."""
+        has_converged = bounds.gap <= self.eps
+        if self.threshold is not None:
+            sides = [bounds.lower > self.threshold, bounds.upper < self.threshold]
+            if bounds.certificate == Certificate.EMPIRICAL and not has_converged:
+                # Until a search has been audited, all that is known is a value that a sole player has reached.
+                sides = [] if self.game.sole_player is None else [sides[1 - self.game.sole_player]]
+            if any(sides):
+                return Status.DECIDED
+        return Status.CONVERGED if has_converged else None
 
     def costs(self, x: Tensor | Strategy, y: Tensor | Strategy) -> list[Cost]:
         """Each player's, against the other's part of this pair."""

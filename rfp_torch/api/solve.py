@@ -39,6 +39,7 @@ def solve(
     start: Any = None,
     max_evaluations: int | None = None,
     compile: bool | str = "auto",
+    threshold: float | None = None,
 ) -> Solution:
     """Solve min over x in X, max over y in Y, of payoff(x, y), to a gap of `eps` in the payoff's own units.
 
@@ -61,6 +62,7 @@ def solve(
         start: a point of X to begin from, or a pair (x, y) with None for either.
         max_evaluations: a budget for a costly payoff, probes included. Probes and searches are sized to fit it.
         compile: run the samplers' steps in C++ where they can be. True also notes why not; False never does.
+        threshold: stop, as `decided`, once `lower` is above it or `upper` below it. `eps` still applies.
     """
     options = Options(
         eps=eps,
@@ -80,5 +82,6 @@ def solve(
         start=start,
         max_evaluations=max_evaluations,
         compile=compile,
+        threshold=threshold,
     )
     return warned(run(as_game(payoff, X, Y), options, SaddlePoint()).solution, options)

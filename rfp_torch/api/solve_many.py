@@ -21,7 +21,7 @@ from ..results.status import ConvergenceWarning, Status
 from ..results.strategy import pure
 from ..running.batches import failure, solved
 
-UNSHARED = ("warm_start", "checkpoint", "callback", "start", "distributed")
+UNSHARED = ("threshold", "warm_start", "checkpoint", "callback", "start", "distributed")
 
 
 def solve_many(payoff: Callable[..., Any], X: Any, Y: Any, data: Any, **options: Any) -> list[Solution]:

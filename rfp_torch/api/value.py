@@ -45,6 +45,8 @@ def value(
         last = loss.solution
     """
     started, game, checked = time.perf_counter(), as_game(payoff, X, Y), Options(**options)
+    if checked.threshold is not None:
+        raise ValueError("value takes no threshold, which would stop short of the value; use solve")
     declared, guard = isinstance(game.payoff, Bilinear | ImplicitMatrix), CallGuard()
     live = cache(partial(_live_payoff, game, checked, guard))
     if not declared:

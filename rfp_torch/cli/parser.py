@@ -56,6 +56,9 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     _solver(parser, 1e-4)
     parser.add_argument("--pure", action="store_true", help="one x and its worst case, and not a mixture")
     parser.add_argument("--verify", action="store_true", help="only bounds that rest on the payoff's graph alone")
+    parser.add_argument(
+        "--threshold", type=float, metavar="T", help="stop once the value is known to be above or below T"
+    )
     _compile(parser, "run the samplers' steps in C++ (auto: where that pays)")
     parser.add_argument("--max-evaluations", type=int, metavar="N", help="a budget for a costly payoff")
     parser.add_argument("--device", help="cpu or cuda")

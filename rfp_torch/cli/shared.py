@@ -13,7 +13,7 @@ from typing import Any
 
 from ..formats.writing import check_writable
 from ..results.solution import Solution
-from ..results.status import Status
+from ..results.status import SUCCESSES
 
 
 def solver_options(options: Namespace) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def verdict(solution: Solution) -> dict[str, Any]:
 
 
 def exit_code(solution: Solution) -> int:
-    return 0 if solution.status == Status.CONVERGED else 1
+    return 0 if solution.status in SUCCESSES else 1
 
 
 def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:

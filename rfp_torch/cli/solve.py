@@ -24,7 +24,8 @@ def run(options: Namespace) -> int:
         raise ValueError(f"{path} has no Game named {name!r}; {fix}")
     with users_code(path):
         own = {
-            name: getattr(options, name) for name in ("device", "checkpoint", "verify", "max_evaluations", "compile")
+            name: getattr(options, name)
+            for name in ("device", "checkpoint", "verify", "max_evaluations", "compile", "threshold")
         }
         solution = (minimax if options.pure else solve)(game, **own, **solver_options(options))
     if options.output:

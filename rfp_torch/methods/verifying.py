@@ -1,6 +1,7 @@
 """`verify=True` for a payoff with no known curvature: another method proposes a pair, and branch and bound judges it.
 
-A better reply that the trees find goes back to that method, so verifying also improves the answer.
+Bounds come first, for the pair that the run starts from. A better reply that the trees find goes back to that method,
+so verifying also improves the answer. A sole player's one tree grows throughout, with a search now and then.
 """
 
 import math
@@ -19,6 +20,7 @@ from ..results.status import Status
 from ..verification.pair import GROWTHS, Verification, has_stalled
 from .base import Method, Step, Warm
 
+FIRST_SEARCH = 4  # the round in which a sole player's tree first gets help
 SEARCH_SHARE = 0.6  # of the time, after which the pair in hand is verified as it is
 
 
@@ -30,6 +32,8 @@ class _Proof:
     seconds_reserved: float
     trees: Verification | None = None
     gaps: tuple[float, ...] = ()
+    rounds: int = 0
+    start: Step | None = None  # the pair that is bounded before any search
     final: Status | None = None  # set once the pair can no longer change
 
 
@@ -45,7 +49,8 @@ class Verifying(Method):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     def init(self, context: Context, warm: Warm | None) -> _Proof:
-        return _Proof(self.inner.init(context, warm), (1 - SEARCH_SHARE) * seconds_left())
+        start = Step(warm.x, warm.y) if warm else Step.of([space.center for space in context.game.spaces])
+        return _Proof(self.inner.init(context, warm), (1 - SEARCH_SHARE) * seconds_left(), start=start)
 
     def stored(self, state: _Proof) -> Any:
         return self.inner.stored(state.inner)
@@ -55,19 +60,39 @@ class Verifying(Method):
 
     def step(self, context: Context, state: _Proof) -> tuple[_Proof, Step]:
         late = seconds_left() < state.seconds_reserved < math.inf
+        state = replace(state, rounds=state.rounds + 1)
+        is_due, is_alone = state.rounds.bit_count() == 1, context.sole_player and not self.inner.assumes_convexity
+        if state.start and not is_alone:
+            return replace(state, start=None), self._glance(context, state, state.start)
+        if state.start:
+            state = replace(state, start=None, trees=self._trees(context, state.inner, state.start))
+        if state.trees and is_alone and is_due and state.rounds >= FIRST_SEARCH:
+            inner, step = self.inner.step(replace(context, eps=context.eps / 2), state.inner)
+            state.trees.offer((step.x, step.y))
+            state = replace(state, inner=inner)
         if state.trees:
             return self._judged(context, state, state.trees, late)
         inner, step = self.inner.step(replace(context, eps=context.eps / 2), state.inner)
         close = bool(step.responses) and gap_of(step.responses) <= context.eps / 2
         if not (late or step.stop or close):  # not yet worth a proof
-            return replace(state, inner=inner), replace(step, responses=(), overrules=False)
+            state = replace(state, inner=inner)
+            return state, self._glance(context, state, step) if is_due else replace(step, responses=(), overrules=False)
         trees = self._trees(context, inner, step)
         state = replace(state, inner=inner, trees=trees, gaps=(), final=None if close else step.stop)
         return self._judged(context, state, trees, late)
 
+    def _glance(self, context: Context, state: _Proof, step: Step) -> Step:
+        """The roots' bounds; or, if this pair may decide a threshold, those of work in proportion to the run's."""
+        trees = self._trees(context, state.inner, step)
+        for _ in range(GROWTHS * state.rounds):
+            trees.grow()
+            if not trees.decider or trees.exhausted:
+                break
+        return Step(*trees.result())
+
     def _judged(self, context: Context, state: _Proof, trees: Verification, late: bool) -> tuple[_Proof, Step]:
         """Grow the trees. A reply that refutes the pair goes back to the method, unless it is too `late` for that."""
-        for _ in range(GROWTHS):
+        for _ in range(GROWTHS if state.rounds > 1 else 1):
             if trees.refuted and not state.final:
                 replies = [response.point for response in trees.responses]
                 inner = None if late else self.inner.with_replies(context, state.inner, replies)
@@ -75,6 +100,8 @@ class Verifying(Method):
                     return replace(state, inner=inner, trees=None), Step(*trees.result())
                 state = replace(state, final=Status.TIME_LIMIT if late else Status.NOT_CONVEX_CONCAVE)
             trees.grow(measuring=trees.refuted)
+            if trees.has_decided:
+                break
         state = replace(state, gaps=(*state.gaps, gap_of(trees.responses)))
         ended = (trees.exhausted and (state.final or not trees.refuted)) or has_stalled(state.gaps)
         return state, Step(*trees.result(), stop=(state.final or Status.PRECISION_LIMIT) if ended else None)
@@ -102,4 +129,5 @@ class Verifying(Method):
             found=step.responses,
             cases=cases if context.one_design else None,
             sole=context.game.sole_player,
+            threshold=context.threshold,
         )

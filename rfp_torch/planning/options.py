@@ -24,7 +24,7 @@ from ..methods.base import Method
 from ..oracles.budget import Limits
 from ..responses.local.base import into
 from ..results.solution import Record, Solution
-from ..results.status import REMEDIES, ConvergenceWarning, Status
+from ..results.status import REMEDIES, SUCCESSES, ConvergenceWarning, Status
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,12 +48,18 @@ class Options:
     start: Any = None
     max_evaluations: int | None = None
     compile: bool | str = "auto"
+    threshold: float | None = None
 
     def __post_init__(self) -> None:
         check_method(self.method)
         check_kernel(self.kernel)
         check_compile(self.compile)
         object.__setattr__(self, "eps", check_positive("eps", self.eps))
+        if self.threshold is not None:
+            level = as_tensor("threshold", self.threshold)
+            if level.numel() != 1 or isinstance(self.threshold, bool):
+                raise ValueError("threshold must be one number, in the payoff's own units")
+            object.__setattr__(self, "threshold", float(level))
         if self.max_seconds not in (None, math.inf):
             check_positive("max_seconds", self.max_seconds)
         for name in ("max_rounds", "max_evaluations"):
@@ -86,7 +92,7 @@ class Options:
 
 
 def warned(solution: Solution, options: Options) -> Solution:
-    if solution.status != Status.CONVERGED:
+    if solution.status not in SUCCESSES:
         cause = (
             f" ({solution.violation})" if solution.status == Status.NOT_CONVEX_CONCAVE and solution.violation else ""
         )

@@ -7,6 +7,7 @@ class Status(StrEnum):
     """Why a solve ended. Each compares equal to its name in lower case."""
 
     CONVERGED = "converged"
+    DECIDED = "decided"
     TIME_LIMIT = "time_limit"
     ITERATION_LIMIT = "iteration_limit"
     PRECISION_LIMIT = "precision_limit"
@@ -20,6 +21,7 @@ class Status(StrEnum):
         return repr(self.value)
 
 
+SUCCESSES = (Status.CONVERGED, Status.DECIDED)
 REMEDIES = {
     Status.TIME_LIMIT: "raise max_seconds, or pass this solution as warm_start to go on",
     Status.ITERATION_LIMIT: "raise eps, max_rounds or max_evaluations, or try another method",
@@ -33,4 +35,4 @@ REMEDIES = {
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended with a status other than `converged`."""
+    """A solve ended with a status other than `converged` or `decided`."""

@@ -24,7 +24,7 @@ from ..responses.violations import NotConvexConcave
 from ..results.bounds import Certificate, brief
 from ..results.plain import to_plain
 from ..results.solution import Record, Solution
-from ..results.status import Status
+from ..results.status import SUCCESSES, Status
 from ..results.strategy import pure, reshaped
 from .run import Answer, Run, no_bounds
 from .verdict import after_violation, answer_of, at_incumbent, is_confirmed
@@ -43,7 +43,7 @@ def conclude(
     """
     method = plan.methods[run.stage]
     takes_incumbent = method.takes_incumbent
-    if status == Status.CONVERGED:
+    if status in SUCCESSES:
         is_mixed = len(best.x.weights) * len(best.y.weights) > 1
         return run, status, at_incumbent(context, best) if is_mixed and takes_incumbent else best
     if context.oracle.ranks.size > 1 and status == Status.INTERRUPTED:  # they were stopped at different places
@@ -58,11 +58,12 @@ def conclude(
         for step in _last_steps(context, method, state, run, best):
             answer = answer_of(context, method, step)
             # A later search has seen more, while of two proofs the tighter holds.
-            best = answer if not has_proof or answer.bounds.gap < best.bounds.gap else best
+            is_better = answer.bounds.gap < best.bounds.gap or context.ending(answer.bounds)
+            best = answer if not has_proof or is_better else best
         if best.bounds.gap == math.inf and _may_search(context, method):
             for step in searched_steps(context, best.x, best.y):
                 best, has_proof = answer_of(context, Mixed(), step), False
-        passed = best.bounds.gap == math.inf or is_confirmed(context, best)
+        passed = (best.bounds.gap == math.inf and not context.ending(best.bounds)) or is_confirmed(context, best)
         best = best if passed else replace(best, bounds=no_bounds(context, method))
     except NotConvexConcave as caught:
         run = replace(after_violation(context, plan, run, caught.violation), method=run.method)
@@ -73,7 +74,7 @@ def conclude(
     if not has_proof:
         best = replace(best, bounds=replace(best.bounds, certificate=Certificate.EMPIRICAL, verified=False))
     best = at_incumbent(context, best) if takes_incumbent else best
-    return run, Status.CONVERGED if has_proof and passed and best.bounds.gap <= context.eps else status, best
+    return run, (context.ending(best.bounds) if has_proof and passed else None) or status, best
 
 
 def _may_search(context: Context, method: Method) -> bool:

@@ -57,8 +57,8 @@ class Driver:
         return self._start.seconds + time.perf_counter() - self._budget.limits.started
 
     @property
-    def _has_converged(self) -> bool:
-        return self.run.best is not None and self.run.best.bounds.gap <= self._options.eps
+    def _success(self) -> Status | None:
+        return self.context.ending(self.run.best.bounds) if self.run.best else None
 
     def solve(self) -> Solution:
         """Raises `Refuted` if the structure that the plan rests on turns out wrong."""
@@ -76,7 +76,7 @@ class Driver:
                 self._check_functions()
             self._save_unfinished()
             raise
-        status = Status.CONVERGED if self._has_converged else status
+        status = self._success or status
         with self._budget.until(self._budget.last_moment):
             self._configure_oracle()
             held = self.run.best or self.run.last or first_answer(self.context, self._method, self._start.warm)
@@ -105,8 +105,8 @@ class Driver:
 
     def _status(self) -> Status | None:
         """None while the run is to go on."""
-        if self._has_converged:
-            return Status.CONVERGED
+        if self._success:
+            return self._success
         if self._options.max_rounds:
             most = float(self._options.max_rounds + self._start.spared_rounds)
         else:
@@ -155,7 +155,7 @@ class Driver:
                 self._oracle.evaluate(*player.ordered(stored.incumbent.point, player.opponent_space.center[None]))
             state = method.resume(context, stored.state)
             best = stored.best and renewed(context, method, state, stored.best)
-            if best and best.bounds.gap <= context.eps and not is_confirmed(context, best):
+            if best and context.ending(best.bounds) and not is_confirmed(context, best):
                 best = None
             last = stored.last and replace(stored.last, bounds=no_bounds(context, method))
             self.run = replace(
@@ -222,7 +222,7 @@ class Driver:
     def _save_unfinished(self) -> None:
         answer, began = self.run.best or self.run.last, time.perf_counter()
         if answer:
-            self.save(lambda: self._solution(answer, Status.CONVERGED if self._has_converged else Status.INTERRUPTED))
+            self.save(lambda: self._solution(answer, self._success or Status.INTERRUPTED))
             now = time.perf_counter()
             self._next_save = now + max(SAVE_SECONDS, 10 * (now - began))
 

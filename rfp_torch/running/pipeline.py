@@ -117,6 +117,7 @@ def _until_unrefuted(oracle: Oracle, sampling: Sampling, options: Options, goal:
             verify=options.verify,
             one_design=isinstance(goal, OneDesign),
             start=start,
+            threshold=options.threshold,
         )
         try:
             driver = Driver(context, chosen, options, begin(context, chosen, options, goal, checkpoint))

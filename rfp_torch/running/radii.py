@@ -91,6 +91,7 @@ def _options_within(boxed: Game, game: Game, options: Options, spent: int) -> Op
         start=options.start if fits else None,
         max_evaluations=options.max_evaluations and max(options.max_evaluations - spent, 1),
         verify=False,
+        threshold=None,  # bounds within a radius decide nothing
     )
 
 

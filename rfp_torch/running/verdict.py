@@ -29,17 +29,19 @@ def after_step(context: Context, plan: Plan, run: Run, step: Step) -> Run:
     """Weigh a round's pair against the best so far, and move on in the plan if its method is done."""
     method, best = plan.methods[run.stage], run.best
     answer = answer_of(context, method, step)
-    would_end = answer.bounds.gap <= context.eps or (
+    would_end = context.ending(answer.bounds) or (
         step.final and (answer.bounds.verified or not context.game.is_unbounded)
     )
     replies = [response.point for response in step.responses if answer.bounds.verified]
     fell = (best and _disagree(context, best, answer)) or (would_end and not is_confirmed(context, answer, replies))
     if fell or step.retracts:
         answer, best = replace(answer, bounds=no_bounds(context, method)), None
-    if answer.bounds.gap < (best.bounds.gap if best and not step.overrules else math.inf):
+    if context.ending(answer.bounds) or answer.bounds.gap < (
+        best.bounds.gap if best and not step.overrules else math.inf
+    ):
         best = answer
     run = replace(run, best=best, last=answer, notes=(*run.notes, step.note) if step.note else run.notes)
-    if best and best.bounds.gap <= context.eps:
+    if best and context.ending(best.bounds):
         return run
     stop = step.stop
     if step.final:

@@ -7,7 +7,6 @@ import numpy as np
 
 from samplers.core.tensors import Array
 
-from .crown import LinearBound
 from .relaxations import ROUNDING
 
 SWEEPS = 3  # of coordinate ascent on the multipliers
@@ -25,7 +24,7 @@ class Constraint(NamedTuple):
 def clipped(low: Array, high: Array, heights: Array, slopes: Array) -> tuple[Array, Array]:
     """The part of each box in which heights + slopes · e can be at most 0."""
     corner = np.where(slopes > 0, low, high)
-    room = -(heights + (slopes * corner).sum(1))[:, None] + ROUNDING * np.abs(slopes).sum(1, keepdims=True)
+    room = -(heights + (slopes * corner).sum(-1))[..., None] + ROUNDING * np.abs(slopes).sum(-1, keepdims=True)
     end = corner + room / slopes
     empty = (room < 0) | (low > high)
     new_low = np.where(empty, 2.0, np.where(slopes < 0, np.fmax(low, end), low))
@@ -56,9 +55,9 @@ def with_multipliers(heights: Array, slopes: Array, rows: Sequence[Constraint]) 
     return heights, slopes
 
 
-def worst_mixture(plane: LinearBound) -> Array:
-    """For each box, weights on the opponent's points under which the plane stays high: fictitious play."""
-    heights, slopes = np.nan_to_num(plane.heights, nan=-1e100), np.nan_to_num(plane.slopes)
+def worst_mixture(heights: Array, slopes: Array) -> Array:
+    """For each box, weights on its planes under which their mean stays high: fictitious play."""
+    heights, slopes = np.nan_to_num(heights, nan=-1e100), np.nan_to_num(slopes)
     weights = best = np.eye(heights.shape[1])[(heights - np.abs(slopes).sum(-1)).argmax(1)]
     floors = np.full(len(heights), -np.inf)
     for step in range(MIXINGS):

@@ -1,4 +1,7 @@
-"""Hold each atom between two parallel planes, for arguments in given intervals. Batch dimensions pass through."""
+"""Hold each atom between two parallel planes, for arguments in given intervals. Batch dimensions pass through.
+
+The curves are SciPy's, so these run on the CPU. A kink's lines, which most networks need alone, are in `ranges`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +17,6 @@ from samplers.graphs.atoms import (
     LogSumExp,
     Multiply,
     Norm,
-    PiecewiseLinear,
     Select,
     SmoothElementwise,
     SumLargest,
@@ -65,18 +67,6 @@ def _excess(atom: Atom, middle: Array, radius: Array, slope: Array) -> Any:
     if isinstance(atom, Norm):
         return np.fmin(2 * length, length**2 / (2 * np.maximum(atom.value(middle) - length, 0)))
     return 2 * atom.total(radius)
-
-
-@relax.register
-def _piecewise_linear(atom: PiecewiseLinear, *ranges: Range) -> LinearRelaxation:
-    """The chord over [l, u] above, and its parallel through the kink below. For relu the slope is u / (u − l)."""
-    low, high = ranges[0]
-    under, over = np.minimum(low, 0), np.maximum(high, 0)
-    share, rise = over / (over - under + 1e-300), atom.right - atom.left
-    height = -under * share
-    if rise == 1 and not atom.left:  # relu itself, which spares two passes over large arrays
-        return LinearRelaxation((share,), below=0.0, above=height)
-    return LinearRelaxation((atom.left + rise * share,), below=0.0, above=rise * height)
 
 
 @relax.register

@@ -33,6 +33,8 @@ class Recorder(OperatorMode):
         storages = {storage_of(tensor) for tensor in tensors_in(arguments)} - {0}
         differs = self._differs(func, self._digest(arguments, with_values=not func.is_view))
         result = func(*args, **kwargs)
+        if not storages.isdisjoint(self._derived):  # as the tracer does, or the two calls would reshape differently
+            result = _contiguous(result, storages)
         name, outputs = func.overloadpacket.__name__, {storage_of(tensor): tensor for tensor in tensors_in(result)}
         if "empty" in name:  # what was in that memory differs from call to call
             result.zero_()
@@ -72,6 +74,13 @@ class Recorder(OperatorMode):
         return value.shape, sample.to(
             "cpu", torch.complex128 if sample.is_complex() else torch.float64
         ).numpy().tobytes()
+
+
+def _contiguous(result: Any, given: set[int]) -> Any:
+    """But for views of the arguments."""
+    if isinstance(result, tuple):
+        return type(result)([_contiguous(each, given) for each in result])
+    return result.contiguous() if isinstance(result, Tensor) and storage_of(result) not in {0, *given} else result
 
 
 def _takes_only_shape(name: str) -> bool:

@@ -50,6 +50,7 @@ from .linear_rules import (
     trilinear,
 )
 from .matching import is_entropy, sole
+from .normalisation import attention, batch_norm, group_norm, layer_norm, log_sum_exp, softmax
 from .spectra import eigenvalues, largest_of_spectrum, singular_values
 from .support import support_rule
 
@@ -142,10 +143,6 @@ def _sorted(call: Call) -> Expr:
     return falling if call["descending"] else falling.take(np.flip(falling.ids, call["dim"]))
 
 
-def _log_softmax(call: Call) -> Expr:
-    return call["self"] - reduced(LogSumExp, call["self"], call["dim"])
-
-
 def _nll(call: Call) -> tuple[Expr, None]:
     call.constant("target", "weight")
     u, target = call["self"], call["target"].astype(int)
@@ -195,38 +192,6 @@ def _elu(u: Expr, alpha: float, scale: float = 1.0, inner: float = 1.0) -> Expr:
     if inner <= 0:
         raise Untraceable("an ELU with a negative scale")
     return (smooth_elementwise("elu", u * inner) * alpha + piecewise_linear(u) * (1 - alpha * inner)) * scale
-
-
-def _scaled(u: Any, call: Call, shape: tuple[int, ...]) -> Expr:
-    weight, bias = (
-        usual if call[name] is None else call[name].reshape(*shape) for name, usual in (("weight", 1.0), ("bias", 0.0))
-    )
-    return multiply(u, weight) + bias
-
-
-def _standardised(u: Expr, dims: Any, eps: float) -> Expr:
-    centred = u - u.mean(dims)
-    return multiply(centred, power(power(centred, 2).mean(dims) + eps, -0.5))
-
-
-def _batch_norm(call: Call) -> Expr:
-    u = as_expr(call["input"])
-    shape = (-1, *[1] * (u.ndim - 2))
-    if call.read.get("training"):
-        return _scaled(_standardised(u, [0, *range(2, u.ndim)], call["eps"]), call, shape)
-    call.constant("running_var")
-    spread = np.sqrt(call["running_var"].reshape(shape) + call["eps"])
-    return _scaled((u - call["running_mean"].reshape(*shape)) * (1 / spread), call, shape)
-
-
-def _layer_norm(call: Call) -> Expr:
-    shape = tuple(call["normalized_shape"])
-    return _scaled(_standardised(as_expr(call["input"]), list(range(-len(shape), 0)), call["eps"]), call, shape)
-
-
-def _group_norm(call: Call) -> Expr:
-    groups = as_expr(call["input"]).reshape(call["N"], call["group"], -1)
-    return _scaled(_standardised(groups, -1, call["eps"]).reshape(call["N"], call["C"], -1), call, (-1, 1))
 
 
 def _solved(call: Call) -> Any:
@@ -456,18 +421,19 @@ OPERATORS: dict[str, Rule] = {
     "gelu": _of(lambda u, approximate: smooth_elementwise("gelu_tanh" if approximate == "tanh" else "gelu", u)),
     "elu": _of(_elu),
     "celu": _of(lambda u, alpha: _elu(u, alpha, inner=1 / alpha)),
-    "logsumexp": lambda c: reduced(LogSumExp, c["self"], c["dim"]),
+    "logsumexp": lambda c: log_sum_exp(c["self"], c["dim"]),
     "logaddexp": _of(_log_add_exp),
     **dict.fromkeys(("logcumsumexp", "_logcumsumexp"), lambda c: _scanned(_log_add_exp, c["self"], c["dim"])),
-    "_log_softmax": _log_softmax,
-    **dict.fromkeys(("_softmax", "_safe_softmax"), lambda c: smooth_elementwise("exp", _log_softmax(c))),
+    "_log_softmax": lambda c: c["self"] - log_sum_exp(c["self"], c["dim"]),
+    **dict.fromkeys(("_softmax", "_safe_softmax"), lambda c: softmax(c["self"], c["dim"])),
+    "_scaled_dot_product_flash_attention_for_cpu": attention,
     "var": _variance,
     "var_mean": lambda c: (_variance(c), c["self"].mean(c["dim"])),
     "std_mean": lambda c: (power(_variance(c), 0.5), c["self"].mean(c["dim"])),
     "std": lambda c: power(_variance(c), 0.5),
-    **dict.fromkeys(("native_batch_norm", "_native_batch_norm_legit_no_training"), _batch_norm),
-    "native_layer_norm": _layer_norm,
-    "native_group_norm": _group_norm,
+    **dict.fromkeys(("native_batch_norm", "_native_batch_norm_legit_no_training"), batch_norm),
+    "native_layer_norm": layer_norm,
+    "native_group_norm": group_norm,
     # Losses.
     "mse_loss": lambda c: _loss(power(c["self"] - c["target"], 2), c),
     "huber_loss": lambda c: _huber(c, c["delta"], c["delta"] ** 2),

@@ -1,0 +1,217 @@
+"""In many dimensions no split of the box helps, so the tree splits the kinks: β-CROWN (Wang and others, 2021).
+
+A node holds some kinks' arguments to one side, where they are linear. Its bound is raised by Adam on the lower slopes α
+of the others and the multipliers β of those sides, starting from its parent's. All layers keep the root's ranges.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from samplers.graphs.atoms import Atom, PiecewiseLinear
+
+from .crown import LinearBound, Relaxation, arguments_at, crown_bound, layer_at
+from .ranges import RelaxedBoxes
+from .tree import Join, Nodes, Tree
+
+ROOT_STEPS = 12  # in α, for each layer's ranges
+FIRST_STEPS = 60  # of Adam, at the root
+STEPS = 12  # and at any other node
+ALPHA_RATE = 0.2
+BETA_RATE = 0.1  # in units of the layer's mean weight
+SHARE_RATE = 0.3  # of the logarithms of the rows' shares
+DECAY = 0.85  # of those rates, over each twelfth of the steps
+MOMENTA = 0.7, 0.99
+MOST_RETRIES = 20  # of a node that has no kink left to split
+TRIED = 8  # nodes in a batch whose lowest points are evaluated
+
+
+@dataclass(frozen=True)
+class _Kinks:
+    """One atom's entries that may switch at the root, as places among opponents × entries, and as columns of a node."""
+
+    atom: PiecewiseLinear
+    places: Tensor
+    columns: slice
+
+
+class NeuronTree(Tree):
+    """A node's parts are, for each kink, its side (0 if free), α and β; the rows' logits; the next kink to split; and
+    how often it has been retried."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.batch = max(
+            int(self.numbers / (8 * self.network.opponents * (self.network.units + self.network.widest))), 1
+        )
+        self.node_bytes = 24 * self.network.opponents * self.network.units
+        self._relaxed: RelaxedBoxes | None = None
+        self._kinks: list[_Kinks] = []
+
+    def root(self, level: float) -> tuple[Nodes, Tensor]:
+        """One pass of CROWN, which is often enough."""
+        self._relaxed = RelaxedBoxes(self.network, self.low, self.high, self.numbers)
+        bound = crown_bound(self._relaxed, self.rows, torch.eye(self.rows.size).to(self.low)[None, None])
+        logits = self._first_logits(bound.least[0])
+        shares = self._shares(logits)
+        heights, slopes = (shares * bound.heights).sum((1, 2)), (shares[..., None] * bound.slopes).sum((1, 2))
+        floors = (heights - slopes.abs().sum(1)).nan_to_num(-math.inf, math.inf, -math.inf)
+        return Nodes(floors, (logits,)), self._corners(slopes)[floors.argsort()[:TRIED]]
+
+    def _first_logits(self, least: Tensor) -> Tensor:
+        """nodes × opponents × rows."""
+        if self.join == Join.ANY:
+            return torch.eye(self.rows.size).to(least).log()[:, None]
+        if self.join == Join.MEAN and self.weights is not None:
+            return self.weights.log()[None, :, None]
+        return torch.where(least >= least.nan_to_num(-math.inf).max(), 0.0, -4.0).to(least)[None]
+
+    def _shares(self, logits: Tensor) -> Tensor:
+        return logits.flatten(1).softmax(1).reshape(logits.shape)
+
+    def _corners(self, slopes: Tensor) -> Tensor:
+        return self.low.where(slopes > 0, self.high)
+
+    def children(self, nodes: Nodes, level: float) -> tuple[Nodes, Tensor]:
+        if len(nodes.parts) == 1:
+            return self._optimised(self._with_kinks(nodes), level, FIRST_STEPS)
+        is_leaf = nodes.parts[4] < 0
+        is_spent = is_leaf & (nodes.parts[5] >= MOST_RETRIES)
+        self.close(nodes.floors[is_spent])
+        split = nodes[~is_leaf]
+        both = Nodes.joined([split, split, nodes[is_leaf & ~is_spent]])
+        if not len(both):
+            return both, self.low[:0]
+        sides, at = both.parts[1], torch.arange(len(split), device=self.low.device)
+        sides[at, split.parts[4]], sides[at + len(split), split.parts[4]] = 1, -1
+        both.parts[5][2 * len(split) :] += 1
+        return self._optimised(both, level, STEPS)
+
+    def _with_kinks(self, nodes: Nodes) -> Nodes:
+        """The root's nodes, once its ranges have been optimised."""
+        assert self._relaxed
+        if not self._kinks:
+            relaxed = RelaxedBoxes(self.network, self.low, self.high, self.numbers, self._relaxed.ranges, ROOT_STEPS)
+            self._relaxed, start = relaxed, 0
+            for atom in (atom for atom in self.network.atoms if isinstance(atom, PiecewiseLinear)):
+                low, high = (self._flat(end) for end in relaxed.ranges[atom.args[0]])
+                places = ((low < 0) & (high > 0))[0].nonzero()[:, 0]
+                self._kinks.append(_Kinks(atom, places, slice(start, start + len(places))))
+                start += len(places)
+        alphas = self._gathered({atom: lines.slopes[0] for atom, lines in self._relaxed.lines.items()}).repeat(
+            len(nodes), 1
+        )
+        none = torch.zeros_like(nodes.floors, dtype=torch.long)
+        return Nodes(
+            nodes.floors, (*nodes.parts, torch.zeros_like(alphas), alphas, torch.zeros_like(alphas), none, none)
+        )
+
+    def _flat(self, values: Tensor) -> Tensor:
+        """nodes × (opponents · entries)."""
+        values = values.squeeze(2) if values.ndim == 4 else values
+        return values.expand(-1, self.network.opponents, -1).flatten(1)
+
+    def _gathered(self, values: dict[Atom, Tensor] | Any) -> Tensor:
+        parts = [self._flat(values[kinks.atom])[:, kinks.places] for kinks in self._kinks]
+        return torch.cat([part.expand(max(map(len, parts)), -1) for part in parts], 1)
+
+    def _scattered(self, kinks: _Kinks, columns: Tensor, others: Tensor) -> Tensor:
+        whole = self._flat(others).repeat(len(columns), 1).index_copy_(1, kinks.places, columns[:, kinks.columns])
+        return whole.unflatten(1, (self.network.opponents, -1))
+
+    def _held_to(self, sides: Tensor) -> tuple[Relaxation, Tensor]:
+        """The root's relaxation, with each kink that has a side replaced by its line there; and those lines' slopes."""
+        assert self._relaxed
+        root, lines, slopes = self._relaxed, dict(self._relaxed.lines), sides.clone()
+        chords, heights, roundings = (
+            self._gathered({atom: pick(own) for atom, own in lines.items()})
+            for pick in (lambda own: own.slopes[0], lambda own: own.above, lambda own: -own.below)
+        )
+        for kinks in self._kinks:
+            slopes[:, kinks.columns] = (sides[:, kinks.columns] + 1) / 2 * (
+                kinks.atom.right - kinks.atom.left
+            ) + kinks.atom.left
+        slopes, heights = slopes.where(sides != 0, chords), roundings.where(sides != 0, heights)
+        for kinks in self._kinks:
+            own = lines[kinks.atom]
+            upper, above = self._scattered(kinks, slopes, own.slopes[0]), self._scattered(kinks, heights, own.above)
+            lines[kinks.atom] = replace(own, slopes=(upper,), above=above)
+        return Relaxation(self.network, root.center, root.radius, lines, root.sizes), slopes
+
+    def _bound(self, relaxed: Relaxation, logits: Tensor, alphas: Tensor, pulls: Tensor) -> LinearBound:
+        assert self._relaxed
+        chords = {kinks.atom: self._relaxed.lines[kinks.atom].slopes[0] for kinks in self._kinks}
+        return crown_bound(
+            relaxed,
+            self.rows,
+            self._shares(logits)[:, :, None],
+            {kinks.atom: self._scattered(kinks, alphas, chords[kinks.atom])[:, :, None] for kinks in self._kinks},
+            {kinks.atom: self._scattered(kinks, pulls, 0 * chords[kinks.atom])[:, :, None] for kinks in self._kinks},
+        )
+
+    def _optimised(self, nodes: Nodes, level: float, steps: int) -> tuple[Nodes, Tensor]:
+        logits, sides, alphas, betas, _, retries = nodes.parts
+        relaxed, slopes = self._held_to(sides)
+        is_free, floors, count = sides == 0, nodes.floors, sides.shape[1]
+        least, most = (self._per_kink(lambda atom, end=end: getattr(atom, end)) for end in ("left", "right"))
+        variables, adam = torch.cat([alphas.where(is_free, betas), logits.flatten(1)], 1), _Adam()
+        best, reached, violations = variables, torch.full_like(floors, -math.inf), torch.zeros_like(sides)
+        for step in range(steps):
+            own, logits = variables[:, :count], variables[:, count:].reshape(logits.shape)
+            bound = self._bound(relaxed, logits, own.where(is_free, slopes), own * sides)
+            plane = bound.slopes.sum(1, True)
+            value = (bound.heights.sum((1, 2)) - plane.abs().sum((1, 2, 3))).nan_to_num(-math.inf, math.inf, -math.inf)
+            best, reached = variables.where((value >= reached)[:, None], best), reached.maximum(value)
+            if (floors.maximum(reached) >= level).all():
+                break
+            arguments, results = arguments_at(relaxed, bound, -plane.sign())
+            u, w = self._gathered(arguments), self._gathered(bound.weights)
+            if not step:
+                units = self._mean_weights(w)
+            violations += w.clamp(max=0).abs() + (w.clamp(min=0) * 0)
+            outputs = layer_at(self.network, self.rows, results)[:, :, 0].expand_as(logits)
+            gains = (outputs - (self._shares(logits) * outputs).sum((1, 2), True)).flatten(1)
+            ascent = adam.direction(torch.cat([(w.clamp(min=0) * u).where(is_free, -sides * u), gains], 1))
+            ascent = ascent * DECAY ** (12 * step / steps)
+            own = (
+                (own + ALPHA_RATE * (most - least) * ascent[:, :count])
+                .clamp(least, most)
+                .where(is_free, (own + BETA_RATE * units * ascent[:, :count]).clamp(min=0))
+            )
+            moved = variables[:, count:] + (SHARE_RATE * ascent[:, count:] if self.join == Join.ALL else 0)
+            variables = torch.cat([own, moved], 1)
+        floors, own = floors.maximum(reached), best[:, :count]
+        heights = self._gathered({atom: lines.above for atom, lines in relaxed.lines.items()})
+        scores = (violations * heights + 1e-300).where(is_free, -1)
+        choice = scores.argmax(1).where(is_free.any(1), -1) if count else torch.full_like(retries, -1)
+        parts = best[:, count:].reshape(logits.shape), sides, own, own.where(~is_free, 0), choice, retries
+        return Nodes(floors, parts), self._corners(plane[:, 0, 0])[floors.argsort()[:TRIED]]
+
+    def _per_kink(self, of_atom: Any) -> Tensor:
+        return torch.cat([self.low.new_full((len(kinks.places),), of_atom(kinks.atom)) for kinks in self._kinks])
+
+    def _mean_weights(self, w: Tensor) -> Tensor:
+        """Each kink's layer's, which gives β its units."""
+        parts = (w[:, kinks.columns].abs() for kinks in self._kinks)
+        return torch.cat([part.mean(1, True).expand_as(part) for part in parts], 1)
+
+
+class _Adam:
+    """The directions of Adam (Kingma and Ba, 2015), of about unit size."""
+
+    def __init__(self) -> None:
+        self._mean: Any = 0.0
+        self._square: Any = 0.0
+        self._steps = 0
+
+    def direction(self, gradient: Tensor) -> Tensor:
+        (first, second), gradient = MOMENTA, gradient.nan_to_num(0, 0, 0)
+        self._steps += 1
+        self._mean = first * self._mean + (1 - first) * gradient
+        self._square = second * self._square + (1 - second) * gradient**2
+        return self._mean / (1 - first**self._steps) / ((self._square / (1 - second**self._steps)).sqrt() + 1e-300)
