@@ -10,6 +10,7 @@ NAMES = (
     "reading",
     "costly",
     "verification",
+    "trained",
     "training",
     "solvers",
     "values",

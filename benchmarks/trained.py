@@ -1,6 +1,7 @@
-"""Trained networks with published verdicts: ACAS Xu and MNIST, from VNN-COMP 2021."""
+"""Trained networks with published verdicts: ACAS Xu and MNIST, from VNN-COMP 2021; and a convolutional one."""
 
 import csv
+import statistics
 
 import numpy as np
 import torch
@@ -8,7 +9,10 @@ from torch import nn
 
 import rfp_torch as rfp
 
-from .report import DATA
+from .report import DATA, figure, publish, timed
+
+EVERY = 9  # of the ACAS Xu instances, that Marabou is given
+PEER_SECONDS = 10
 
 
 def instances(family):
@@ -41,3 +45,145 @@ def verdict(family, network, low, high, margins, seconds):
     cost = margin_of(family, network, margins)
     found = rfp.minimize(cost, rfp.Box(low, high), verify=True, threshold=0, eps=1e-9, max_seconds=seconds, seed=0)
     return "holds" if found.lower > 0 else "violated" if found.upper < 0 else "unknown", found
+
+
+def marabou(network, low, high, margins):
+    """It looks for an input at which no margin is positive."""
+    from maraboupy import Marabou, MarabouNetwork
+
+    query = MarabouNetwork.MarabouNetwork()
+    units = [query.getNewVariable() for _ in low]
+    query.inputVars = [np.array(units)]
+    for unit, least, most in zip(units, low.tolist(), high.tolist()):
+        query.setLowerBound(unit, least)
+        query.setUpperBound(unit, most)
+    for layer in network:
+        results = [query.getNewVariable() for _ in (layer.bias if isinstance(layer, nn.Linear) else units)]
+        for at, result in enumerate(results):
+            if isinstance(layer, nn.Linear):
+                query.addEquality([*units, result], [*layer.weight[at].tolist(), -1], -float(layer.bias[at]))
+            else:
+                query.addRelu(units[at], result)
+        units = results
+    query.outputVars = [np.array(units)]
+    for *weights, shift in margins.tolist():
+        query.addInequality(units, weights, -shift)
+    options = Marabou.createOptions(timeoutInSeconds=PEER_SECONDS, verbosity=0, numBlasThreads=1)
+    return {"unsat": "holds", "sat": "violated"}.get(query.solve(verbose=False, options=options)[0], "unknown")
+
+
+def judged(family, chosen, seconds):
+    """The seconds for each instance that is decided, and for all."""
+    decided, total = [], 0.0
+    for name, number, published in chosen:
+        took, (found, _) = timed(verdict, family, *loaded(family, name, number), seconds)
+        assert "unknown" in (found, published) or found == published
+        decided, total = decided + [took] * (found != "unknown"), total + took
+    return decided, total
+
+
+def published_instances():
+    acas, mnist = instances("acasxu"), instances("mnist")
+    for title, family, chosen, seconds in (
+        ("ACAS Xu", "acasxu", acas, 60),
+        (f"every {EVERY}th of those", "acasxu", acas[::EVERY], PEER_SECONDS),
+        ("MNIST, 2 × 256", "mnist", mnist[:15], 60),
+        ("MNIST, 6 × 256", "mnist", mnist[15:], 10),
+    ):
+        decided, total = judged(family, chosen, seconds)
+        yield [title, str(seconds), f"{len(decided)} of {len(chosen)}", statistics.median(decided), max(decided), total]
+    runs = [timed(marabou, *loaded("acasxu", name, number)) for name, number, _ in acas[::EVERY]]
+    decided, title = [took for took, found in runs if found != "unknown"], f"Marabou, on every {EVERY}th of ACAS Xu"
+    row = [statistics.median(decided), max(decided), sum(took for took, _ in runs)]
+    yield [title, str(PEER_SECONDS), f"{len(decided)} of {len(runs)}", *row]
+
+
+def plain_crown(network, low, high, outputs):
+    """A lower bound on each of `outputs` · network, by CROWN with every layer written out as a matrix."""
+    layers, lines, z = [], [], low[None]
+    for layer in network:
+        if isinstance(layer, nn.Linear | nn.Conv2d):
+            bias = layer(0 * z).flatten()
+            layers.append(((layer(torch.eye(z.numel()).to(z).view(-1, *z.shape[1:])).flatten(1) - bias).T, bias))
+        z = layer(z)
+
+    def least(rows):
+        height = 0
+        for depth in range(len(lines), -1, -1):
+            height, rows = height + rows @ layers[depth][1], rows @ layers[depth][0]
+            if depth:
+                chord, lift = lines[depth - 1]
+                height, rows = height + rows.clamp(max=0) @ lift, rows * torch.where(rows > 0, chord.round(), chord)
+        return height + rows.clamp(min=0) @ low.flatten() + rows.clamp(max=0) @ high.flatten()
+
+    for _, bias in layers[:-1]:
+        under, over = (least(sign * torch.eye(len(bias)).to(z)).clamp(max=0) for sign in (1, -1))
+        chord = (over / (over + under)).nan_to_num(0)
+        lines.append((chord, -under * chord))
+    return least(outputs)
+
+
+def convolutional(side=32, epochs=8):
+    """The shape of VNN-COMP's base CIFAR network, trained on enlarged digits; with the images and labels."""
+    from sklearn.datasets import load_digits
+
+    pixels, labels = map(torch.from_numpy, load_digits(return_X_y=True))
+    images = nn.functional.interpolate(pixels.float().view(-1, 1, 8, 8) / 16, side, mode="bilinear").repeat(1, 3, 1, 1)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        features = nn.Conv2d(3, 8, 4, 2, 1), nn.ReLU(), nn.Conv2d(8, 16, 4, 2, 1), nn.ReLU(), nn.Flatten()
+        network = nn.Sequential(*features, nn.Linear(side**2, 100), nn.ReLU(), nn.Linear(100, 10))
+        adam = torch.optim.Adam(network.parameters(), 3e-3)
+        for rows in torch.randperm(len(labels)).split(64) * epochs:
+            adam.zero_grad()
+            nn.functional.cross_entropy(network(images[rows]), labels[rows]).backward()
+            adam.step()
+    return network.double().requires_grad_(False), images.double(), labels
+
+
+def against_crown(network, image, label, radius, **options):
+    """Our solution for the least margin, and CROWN's bound on it."""
+    eye = torch.eye(10, dtype=torch.float64)
+    margins = (eye[label] - eye)[torch.arange(10) != label]
+    space = rfp.Box(image - radius, image + radius)
+    found = rfp.minimize(lambda z: (margins @ network(z[None])[0]).min(), space, verify=True, seed=0, **options)
+    return found, float(plain_crown(network, image - radius, image + radius, margins).min())
+
+
+def images_bounded():
+    network, images, labels = convolutional()
+    for at, radius in enumerate((2, 8, 16)):
+        found, crown = against_crown(network, images[at], labels[at], radius / 255, max_seconds=2)
+        first = found.history[0]
+        yield [
+            f"{radius} / 255",
+            figure(first.seconds),
+            *(f"{each:.3f}" for each in (crown, first.lower, found.lower, found.upper)),
+        ]
+
+
+def acas_games():
+    """The score of no advisory: distance and bearing against heading and the two speeds."""
+    for name, number in (("1_1", 1), ("2_1", 3), ("3_5", 2)):
+        network, low, high, _ = loaded("acasxu", name, number)
+        scores = network(low + (high - low) * torch.rand(20_000, 5, generator=torch.Generator().manual_seed(0)))[:, 0]
+        game = rfp.Game(
+            lambda x, y, network=network: network(torch.cat([x, y], -1))[..., 0],
+            rfp.Box(low[:2], high[:2]),
+            rfp.Box(low[2:], high[2:]),
+        )
+        spread = float(scores.max() - scores.min())
+        found = rfp.solve(game, eps=1e-3 * spread, verify=True, seed=0, max_seconds=60)
+        supports = " + ".join(str(len(own.weights)) for own in (found.x_strategy, found.y_strategy))
+        yield [f"{name}, in the box of property {number}", supports, f"{found.gap / spread:.1e}", found.seconds]
+
+
+def main():
+    rfp.minimize(torch.sin, rfp.Box([0], [9]), verify=True)  # loads the code
+    header = ["Radius", "First bound, s", "CROWN", "Ours, first", "At 2 s", "Least margin found"]
+    publish("images", header, images_bounded())
+    if (DATA / "networks").exists():
+        publish(
+            "verdicts", ["Instances", "Limit, s", "Decided", "Median, s", "Slowest, s", "All, s"], published_instances()
+        )
+        publish("acas", ["Network", "Supports", "Verified gap / range", "Seconds"], acas_games())

@@ -63,7 +63,7 @@ GROWTH = [
     *((nn.ReLU, n, 32, 2) for n in (2, 4, 6, 8)),
     *((activation, 6, 32, 2) for activation in (nn.Tanh, nn.GELU)),
     *((nn.ReLU, 4, width, 2) for width in (64, 128)),
-    *((nn.ReLU, 4, 32, depth) for depth in (3, 4)),
+    *((nn.ReLU, 4, 32, depth) for depth in (3, 4, 6)),
 ]
 
 

@@ -25,6 +25,7 @@ from examples import (
     sensor_cover,
     simulator_game,
     training_loop,
+    verified_surrogate,
 )
 
 from .helpers import ROOT, brackets
@@ -148,3 +149,9 @@ def test_an_untrained_generator_is_nearly_always_caught(tmp_path):
 def test_the_simulator_game():
     solution = rfp.solve(simulator_game.cost, *simulator_game.sets(), method="cutting_plane", eps=1e-2, seed=0)
     assert (solution.status, solution.certificate) == ("converged", "proved") and solution.evaluations < 1000
+
+
+def test_the_surrogates_equilibrium_is_verified_and_near_the_games():
+    with torch.random.fork_rng():
+        solution, true = verified_surrogate.main()
+    assert solution.verified and solution.gap <= 1e-2 and true.verified and true.gap < 0.2

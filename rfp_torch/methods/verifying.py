@@ -94,6 +94,7 @@ class Verifying(Method):
         """Grow the trees. A reply that refutes the pair goes back to the method, unless it is too `late` for that."""
         for _ in range(GROWTHS if state.rounds > 1 else 1):
             if trees.refuted and not state.final:
+                trees.pursue()
                 replies = [response.point for response in trees.responses]
                 inner = None if late else self.inner.with_replies(context, state.inner, replies)
                 if inner is not None:

@@ -6,6 +6,8 @@ box that it shows to be too high. A box keeps its deep layers' ranges, from whic
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from samplers.graphs.atoms import PiecewiseLinear
 
 from .crown import LinearBound, arguments_at, crown_bound, spread, total
 from .network import Network
-from .planes import Constraint, clipped, with_multipliers, worst_mixture
+from .planes import BLUR, Constraint, clipped, feasible_part, with_multipliers, worst_mixture
 from .ranges import MOST_FORWARD, RelaxedBoxes, needs_backward
 from .tree import Join, Nodes, Tree
 
@@ -29,10 +31,21 @@ WIDTH_SCORE = 0.02
 CONSTRAINED_WIDTH_SCORE = 0.32
 
 
+@dataclass(frozen=True)
+class _Cut:
+    """What is left of each box, within [−1, 1]ᵈ; the floor and the last plane's slopes there; and its sides' scores."""
+
+    low: Array
+    high: Array
+    floors: Array
+    slopes: Array
+    scores: Tensor
+
+
 class InputTree(Tree):
     """A node's parts are its box, its row of the output, the side to split, and the ends of each kept range."""
 
-    first_descent = 8
+    first_descent = 4
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -67,62 +80,57 @@ class InputTree(Tree):
         return self._bounded(twice.floors, low, high, rows, ends, level)
 
     def _bounded(
-        self, floors: Tensor, start: Tensor, end: Tensor, rows: Tensor, ends: Any, level: float
+        self, floors: Tensor, start: Tensor, end: Tensor, rows: Tensor, ends: Sequence[Tensor], level: float
     ) -> tuple[Nodes, Tensor]:
-        """The boxes that stay open, clipped, and the lowest points of a few. `low` and `high` are within [−1, 1]ᵈ."""
+        """The boxes that stay open, clipped, and the lowest points of a few."""
         known = dict(zip(self._kept, zip(ends[::2], ends[1::2])))
-        relaxed, constraints = (
-            RelaxedBoxes(self.network, start, end, self.numbers, known),
-            self._planes_of_set(start, end),
-        )
-        low, high = -np.ones(start.shape), np.ones(start.shape)
-        for heights, slopes, is_equality in constraints:
-            low, high = clipped(low, high, heights - 1e-14 if is_equality else heights, slopes)
-            if is_equality:
-                low, high = clipped(low, high, -heights - 1e-14, -slopes)
-        is_feasible = (low <= high).all(1)
-        least, scores, is_clipped = floors.cpu().numpy(), None, np.zeros(len(floors), bool)
-        eye = torch.eye(self.rows.size, dtype=start.dtype, device=start.device)
-        w = eye[rows][:, None, None] if self.join == Join.ANY else eye[None, None]
-        alphas = {
-            atom: lines.lower[:, :, None]
-            for atom, lines in relaxed.lines.items()
-            if lines.lower is not None and self._kept
-        }
-        for rate in (*self._alpha_rates, None):
-            bound = crown_bound(relaxed, self.rows, w, alphas)
-            planes = bound.heights.flatten(1).cpu().numpy(), bound.slopes.flatten(1, 2).cpu().numpy()
-            shares = self._shares(*planes)
-            heights, slopes = with_multipliers(
-                (planes[0] * shares).sum(1), (planes[1] * shares[..., None]).sum(1), constraints
-            )
-            corner, is_open = np.where(slopes > 0, low, high), (low <= high).all(1)
-            least = np.where(is_open, np.fmax(least, heights + (slopes * corner).sum(1)), least)
-            is_clipped |= is_open & (least < level)
-            low, high = clipped(low, high, heights - level, slopes)
-            if self.join == Join.ALL:
-                low, high = clipped(low[:, None], high[:, None], planes[0] - level, planes[1])
-                low, high = low.max(1), high.min(1)
-            if scores is None:
-                scores = _branching_scores(
-                    relaxed, bound, self.network.tensor(shares).reshape(-1, *bound.heights.shape[1:])
-                )
-            if rate:
-                arguments = arguments_at(relaxed, bound, self.network.tensor(corner)[:, None, None])[0]
-                alphas = relaxed.alpha_step(arguments, alphas, rate)
-        self.close(level if is_clipped.any() else float(least[is_feasible].min(initial=np.inf)))
-        is_open = torch.from_numpy((least < level) & (low <= high).all(1)).to(start.device)
-        low_end, high_end, signs, floors = map(self.network.tensor, (low, high, slopes, least))
+        relaxed = RelaxedBoxes(self.network, start, end, self.numbers, known)
+        cut = self._cut(relaxed, floors.cpu().numpy(), rows, self._planes_of_set(start, end), level)
+        low, high, slopes, floors = map(self.network.tensor, (cut.low, cut.high, cut.slopes, cut.floors))
+        is_open = (floors < level) & (low <= high).all(1)
         start, end = (
-            side.where(sign * unit >= 1, (relaxed.center + relaxed.radius * (unit + sign * 1e-14)).clamp(start, end))
-            for side, unit, sign in ((start, low_end, -1), (end, high_end, 1))
+            start.where(low <= -1, (relaxed.center + relaxed.radius * (low - BLUR)).clamp(start, end)),
+            end.where(high >= 1, (relaxed.center + relaxed.radius * (high + BLUR)).clamp(start, end)),
         )
-        assert scores is not None
-        sides = self._sides(scores * (high_end - low_end) / (scores.sum(1, True) + 1e-300), end - start)
+        sides = self._sides(cut.scores * (high - low) / (cut.scores.sum(1, True) + 1e-300), end - start)
         ranges = (side.expand(len(floors), -1, -1) for u in self._kept for side in relaxed.ranges[u])
         nodes = Nodes(floors, (start, end, rows, sides, *ranges))[is_open]
         best = nodes.floors.argsort()[:TRIED]
-        return nodes, torch.cat([start.where(signs > 0, end)[is_open][best], (start / 2 + end / 2)[is_open][best]])
+        return nodes, torch.cat([start.where(slopes > 0, end)[is_open][best], (start / 2 + end / 2)[is_open][best]])
+
+    def _cut(
+        self, relaxed: RelaxedBoxes, floors: Array, rows: Tensor, constraints: list[Constraint], level: float
+    ) -> _Cut:
+        """A few planes below the cost on each box, each with a better α than the last, and what they cut off."""
+        low, high = feasible_part(relaxed.center.shape, constraints)
+        is_feasible, has_cut, scores = (low <= high).all(1), False, list[Tensor]()
+        eye = torch.eye(self.rows.size).to(relaxed.center)
+        w = eye[rows][:, None, None] if self.join == Join.ANY else eye[None, None]
+        alphas = relaxed.first_alphas() if self._kept else {}  # in a shallow network, the chords are the better start
+        for rate in (*self._alpha_rates, None):
+            bound = crown_bound(relaxed, self.rows, w, alphas)
+            each = bound.heights.flatten(1).cpu().numpy(), bound.slopes.flatten(1, 2).cpu().numpy()
+            shares = self._shares(*each)
+            heights, slopes = with_multipliers(
+                (each[0] * shares).sum(1), (each[1] * shares[..., None]).sum(1), constraints
+            )
+            corner, is_left = np.where(slopes > 0, low, high), (low <= high).all(1)
+            floors = np.where(is_left, np.fmax(floors, heights + (slopes * corner).sum(1)), floors)
+            has_cut |= bool((is_left & (floors < level)).any())
+            low, high = clipped(low, high, heights - level, slopes)
+            if self.join == Join.ALL:
+                lows, highs = clipped(low[:, None], high[:, None], each[0] - level, each[1])
+                low, high = lows.max(1), highs.min(1)
+            if not scores:
+                scores = [
+                    _branching_scores(relaxed, bound, self.network.tensor(shares).reshape(-1, *bound.heights.shape[1:]))
+                ]
+            if rate:
+                arguments = arguments_at(relaxed, bound, self.network.tensor(corner)[:, None, None])[0]
+                alphas = relaxed.alpha_step(arguments, alphas, rate)
+        # Of a part that was cut off, all that is known is that it clears the level.
+        self.close(level if has_cut else float(floors[is_feasible].min(initial=np.inf)))
+        return _Cut(low, high, floors, slopes, scores[0])
 
     def _shares(self, heights: Array, slopes: Array) -> Array:
         if heights.shape[1] == 1:

@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from samplers.graphs.atoms import Atom, PiecewiseLinear
+from samplers.graphs.atoms import PiecewiseLinear
 
-from .crown import LinearBound, Relaxation, arguments_at, crown_bound, layer_at
+from .crown import LinearBound, PerAtom, Relaxation, arguments_at, crown_bound, layer_at
 from .ranges import RelaxedBoxes
 from .tree import Join, Nodes, Tree
 
@@ -60,7 +61,7 @@ class NeuronTree(Tree):
         logits = self._first_logits(bound.least[0])
         shares = self._shares(logits)
         heights, slopes = (shares * bound.heights).sum((1, 2)), (shares[..., None] * bound.slopes).sum((1, 2))
-        floors = (heights - slopes.abs().sum(1)).nan_to_num(-math.inf, math.inf, -math.inf)
+        floors = _or_no_bound(heights - slopes.abs().sum(1))
         return Nodes(floors, (logits,)), self._corners(slopes)[floors.argsort()[:TRIED]]
 
     def _first_logits(self, least: Tensor) -> Tensor:
@@ -116,11 +117,13 @@ class NeuronTree(Tree):
         values = values.squeeze(2) if values.ndim == 4 else values
         return values.expand(-1, self.network.opponents, -1).flatten(1)
 
-    def _gathered(self, values: dict[Atom, Tensor] | Any) -> Tensor:
+    def _gathered(self, values: PerAtom) -> Tensor:
+        """Each kink's, as nodes × kinks."""
         parts = [self._flat(values[kinks.atom])[:, kinks.places] for kinks in self._kinks]
         return torch.cat([part.expand(max(map(len, parts)), -1) for part in parts], 1)
 
     def _scattered(self, kinks: _Kinks, columns: Tensor, others: Tensor) -> Tensor:
+        """The way back, for one atom. Its entries that never switch take the `others`."""
         whole = self._flat(others).repeat(len(columns), 1).index_copy_(1, kinks.places, columns[:, kinks.columns])
         return whole.unflatten(1, (self.network.opponents, -1))
 
@@ -155,50 +158,64 @@ class NeuronTree(Tree):
         )
 
     def _optimised(self, nodes: Nodes, level: float, steps: int) -> tuple[Nodes, Tensor]:
+        """`duals` has α for a free kink and β for one that has a side, and then the rows' logits."""
         logits, sides, alphas, betas, _, retries = nodes.parts
-        relaxed, slopes = self._held_to(sides)
-        is_free, floors, count = sides == 0, nodes.floors, sides.shape[1]
-        least, most = (self._per_kink(lambda atom, end=end: getattr(atom, end)) for end in ("left", "right"))
-        variables, adam = torch.cat([alphas.where(is_free, betas), logits.flatten(1)], 1), _Adam()
-        best, reached, violations = variables, torch.full_like(floors, -math.inf), torch.zeros_like(sides)
+        (relaxed, slopes), is_free, count = self._held_to(sides), sides == 0, sides.shape[1]
+        duals, adam = torch.cat([alphas.where(is_free, betas), logits.flatten(1)], 1), _Adam()
+        best, reached, above = duals, torch.full_like(nodes.floors, -math.inf), torch.zeros_like(sides)
         for step in range(steps):
-            own, logits = variables[:, :count], variables[:, count:].reshape(logits.shape)
+            own, logits = duals[:, :count], duals[:, count:].reshape(logits.shape)
             bound = self._bound(relaxed, logits, own.where(is_free, slopes), own * sides)
-            plane = bound.slopes.sum(1, True)
-            value = (bound.heights.sum((1, 2)) - plane.abs().sum((1, 2, 3))).nan_to_num(-math.inf, math.inf, -math.inf)
-            best, reached = variables.where((value >= reached)[:, None], best), reached.maximum(value)
-            if (floors.maximum(reached) >= level).all():
+            plane, w = bound.slopes.sum(1, True), self._gathered(bound.weights)
+            value = _or_no_bound(bound.heights.sum((1, 2)) - plane.abs().sum((1, 2, 3)))
+            best, reached = duals.where((value >= reached)[:, None], best), reached.maximum(value)
+            above -= w.clamp(max=0)
+            if (nodes.floors.maximum(reached) >= level).all():
                 break
-            arguments, results = arguments_at(relaxed, bound, -plane.sign())
-            u, w = self._gathered(arguments), self._gathered(bound.weights)
-            if not step:
-                units = self._mean_weights(w)
-            violations += w.clamp(max=0).abs() + (w.clamp(min=0) * 0)
-            outputs = layer_at(self.network, self.rows, results)[:, :, 0].expand_as(logits)
-            gains = (outputs - (self._shares(logits) * outputs).sum((1, 2), True)).flatten(1)
-            ascent = adam.direction(torch.cat([(w.clamp(min=0) * u).where(is_free, -sides * u), gains], 1))
-            ascent = ascent * DECAY ** (12 * step / steps)
-            own = (
-                (own + ALPHA_RATE * (most - least) * ascent[:, :count])
-                .clamp(least, most)
-                .where(is_free, (own + BETA_RATE * units * ascent[:, :count]).clamp(min=0))
-            )
-            moved = variables[:, count:] + (SHARE_RATE * ascent[:, count:] if self.join == Join.ALL else 0)
-            variables = torch.cat([own, moved], 1)
-        floors, own = floors.maximum(reached), best[:, :count]
-        heights = self._gathered({atom: lines.above for atom, lines in relaxed.lines.items()})
-        scores = (violations * heights + 1e-300).where(is_free, -1)
-        choice = scores.argmax(1).where(is_free.any(1), -1) if count else torch.full_like(retries, -1)
+            ascent = adam.direction(self._gradient(relaxed, bound, -plane.sign(), sides, logits))
+            duals = self._moved(duals, ascent * DECAY ** (12 * step / steps), is_free, self._mean_weights(w))
+        floors, own = nodes.floors.maximum(reached), best[:, :count]
+        choice = self._next_kinks(relaxed, above, is_free)
         parts = best[:, count:].reshape(logits.shape), sides, own, own.where(~is_free, 0), choice, retries
         return Nodes(floors, parts), self._corners(plane[:, 0, 0])[floors.argsort()[:TRIED]]
 
-    def _per_kink(self, of_atom: Any) -> Tensor:
-        return torch.cat([self.low.new_full((len(kinks.places),), of_atom(kinks.atom)) for kinks in self._kinks])
+    def _gradient(
+        self, relaxed: Relaxation, bound: LinearBound, corner: Tensor, sides: Tensor, logits: Tensor
+    ) -> Tensor:
+        """Of the bound, in the duals."""
+        arguments, results = arguments_at(relaxed, bound, corner)
+        u, w = self._gathered(arguments), self._gathered(bound.weights)
+        rows = layer_at(self.network, self.rows, results)[:, :, 0].expand_as(logits)
+        gains = rows - (self._shares(logits) * rows).sum((1, 2), True)
+        return torch.cat([(w.clamp(min=0) * u).where(sides == 0, -sides * u), gains.flatten(1)], 1)
+
+    def _moved(self, duals: Tensor, ascent: Tensor, is_free: Tensor, units: Tensor) -> Tensor:
+        """With each α between its kink's two slopes, and each β ≥ 0."""
+        count, (least, most) = is_free.shape[1], self._slope_limits
+        alphas = (duals[:, :count] + ALPHA_RATE * (most - least) * ascent[:, :count]).clamp(least, most)
+        betas = (duals[:, :count] + BETA_RATE * units * ascent[:, :count]).clamp(min=0)
+        logits = duals[:, count:] + (SHARE_RATE * ascent[:, count:] if self.join == Join.ALL else 0)
+        return torch.cat([alphas.where(is_free, betas), logits], 1)
+
+    def _next_kinks(self, relaxed: Relaxation, above: Tensor, is_free: Tensor) -> Tensor:
+        """The one whose chord costs the bound most, by the weights that have been `above` it; −1 if none is free."""
+        heights = self._gathered({atom: lines.above for atom, lines in relaxed.lines.items()})
+        scores = (above * heights).nan_to_num().where(is_free, -2)
+        return torch.cat([-torch.ones_like(relaxed.center[:, :1]).expand(len(scores), 1), scores], 1).argmax(1) - 1
+
+    @cached_property
+    def _slope_limits(self) -> Tensor:
+        limits = [[kinks.atom.left, kinks.atom.right] for kinks in self._kinks for _ in range(len(kinks.places))]
+        return self.low.new_tensor(limits).reshape(-1, 2).T
 
     def _mean_weights(self, w: Tensor) -> Tensor:
         """Each kink's layer's, which gives β its units."""
         parts = (w[:, kinks.columns].abs() for kinks in self._kinks)
         return torch.cat([part.mean(1, True).expand_as(part) for part in parts], 1)
+
+
+def _or_no_bound(values: Tensor) -> Tensor:
+    return values.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 class _Adam:

@@ -129,6 +129,15 @@ class Verification:
             if not tree.exhausted:
                 tree.grow(tree.best.value - self._eps / 2 if measuring else level)
 
+    def pursue(self) -> None:
+        """The first reply that refutes a pair may be on the rim of a pit, so its tree grows while that improves."""
+        for tree, level in zip(self._trees, self._levels):
+            idle = 0 if tree.best.value - level <= self._margin / 4 else GROWTHS
+            while idle < GROWTHS and not tree.exhausted:
+                before = tree.best.value
+                tree.grow(before - self._eps / 4)
+                idle = 0 if tree.best.value < before - self._eps / 4 else idle + 1
+
     def result(self) -> tuple[Strategy, Strategy, list[Response]]:
         """The pair and its bounds."""
         pair, responses, sole = list(self._pair), self.responses, self._sole

@@ -9,6 +9,7 @@ from samplers.core.tensors import Array
 
 from .relaxations import ROUNDING
 
+BLUR = 1e-14  # allowed for the rounding of a place in the cube
 SWEEPS = 3  # of coordinate ascent on the multipliers
 MIXINGS = 12  # rounds of fictitious play
 
@@ -29,6 +30,16 @@ def clipped(low: Array, high: Array, heights: Array, slopes: Array) -> tuple[Arr
     empty = (room < 0) | (low > high)
     new_low = np.where(empty, 2.0, np.where(slopes < 0, np.fmax(low, end), low))
     return new_low, np.where(slopes > 0, np.fmin(high, end), high)
+
+
+def feasible_part(shape: tuple[int, ...], constraints: Sequence[Constraint]) -> tuple[Array, Array]:
+    """A box about the part of each cube that the constraints allow."""
+    low, high = -np.ones(shape), np.ones(shape)
+    for heights, slopes, is_equality in constraints:
+        low, high = clipped(low, high, heights - BLUR if is_equality else heights, slopes)
+        if is_equality:
+            low, high = clipped(low, high, -heights - BLUR, -slopes)
+    return low, high
 
 
 def with_multipliers(heights: Array, slopes: Array, rows: Sequence[Constraint]) -> tuple[Array, Array]:

@@ -54,7 +54,9 @@ class RelaxedBoxes(Relaxation):
         self._numbers, self._known, self._steps = numbers, known or {}, steps
         self.ranges: dict[Expr, Interval] = {}
         self.forms: dict[Expr, AffineForm] = {}
-        self._sources = {network.variable: form_of_box(self.center, self.radius, carries_slopes(network))}
+        self._sources: dict[Source, AffineForm] = {
+            network.variable: form_of_box(self.center, self.radius, carries_slopes(network))
+        }
         self._magnitudes: dict[Source, Tensor] = {network.variable: torch.maximum(-low, high)[:, None]}
         for atom in network.atoms:
             tick()
@@ -135,18 +137,22 @@ class RelaxedBoxes(Relaxation):
 
     def _least_of_entries(self, part: Relaxation, u: Expr, ids: Tensor) -> Tensor:
         best = entry_bounds(part, u, ids).least
-        alphas = {atom: lines.lower[:, :, None] for atom, lines in self.lines.items() if lines.lower is not None}
+        alphas = self.first_alphas()
         for step in range(self._steps):
             bound = entry_bounds(self, u, ids, alphas)
             best = best.fmax(bound.least)
             alphas = self.alpha_step(arguments_at(self, bound, -bound.slopes.sign())[0], alphas, ALPHA_DECAY**step)
         return best
 
+    def first_alphas(self) -> dict[Atom, Tensor]:
+        """CROWN's own choice."""
+        return {atom: lines.lower[:, :, None] for atom, lines in self.lines.items() if lines.lower is not None}
+
     def alpha_step(
         self, arguments: Mapping[Atom, Tensor], alphas: Mapping[Atom, Tensor], rate: float
     ) -> dict[Atom, Tensor]:
         """Projected ascent on a bound. Its gradient in α has the sign of the kink's argument at the lowest corner."""
-        stepped = {}
+        stepped: dict[Atom, Tensor] = {}
         for atom, u in arguments.items():
             if isinstance(atom, PiecewiseLinear):
                 low, high = self.ranges[atom.args[0]]

@@ -3,15 +3,12 @@
 import numpy as np
 import pytest
 
-from rfp_torch.verification.affine_forms import FixedOpponents, RelaxedGraph
-from rfp_torch.verification.crown import alpha_step, crown_bound
 from rfp_torch.verification.relaxations import relax
 from samplers.graphs.atoms import (
     Heaviside,
     LogSumExp,
     Multiply,
     Norm,
-    PiecewiseLinear,
     SmoothElementwise,
     SumLargest,
     atoms_of,
@@ -19,6 +16,7 @@ from samplers.graphs.atoms import (
 from samplers.graphs.curves import CURVES, hinge_curve, power_curve
 from samplers.graphs.expressions import Input
 from samplers.graphs.passes import forward
+from tests.rfp_torch.verification.planes import planes_below
 from tests.samplers.graphs import test_graphs as graphs
 
 
@@ -31,7 +29,6 @@ ATOMS = [
         SmoothElementwise(curve, free(6))
         for curve in (*CURVES.values(), *map(power_curve, (2, 3, -1, 0.5)), hinge_curve(1.5))
     ),
-    *(PiecewiseLinear(free(6), *slopes) for slopes in ((0.0, 1.0), (-1.0, 1.0), (0.1, 1.0))),
     *(
         Heaviside(free(6)),
         Multiply(free(6), free(6)),
@@ -74,11 +71,6 @@ def test_planes_lie_below_every_spelling_and_close_in_on_it(number):
         100, 40
     )
     for sign in (1, -1):
-        with np.errstate(all="ignore"):
-            relaxed = RelaxedGraph(FixedOpponents([result], variable, {}), middle - reach, middle + reach)
-            plane = crown_bound(relaxed, result, sign, {})
-            plane = crown_bound(
-                relaxed, result, sign, alpha_step(relaxed, plane, -np.sign(plane.slopes[:, 0]), {}, 1.0)
-            )
-        above = sign * values - plane.heights[:, 0] - (plane.slopes[:, 0] * places).sum(-1)
+        heights, slopes = planes_below(result, variable, sign, middle - reach, middle + reach)
+        above = sign * values - heights - (slopes * places).sum(-1)
         assert not (above < -1e-12).any() and np.median(above[:, :5]) < 1e-3

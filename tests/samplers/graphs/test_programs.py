@@ -10,8 +10,6 @@ import pytest
 import torch
 
 import samplers
-from rfp_torch.verification.affine_forms import FixedOpponents, RelaxedGraph
-from rfp_torch.verification.crown import crown_bound
 from samplers.chains.ensemble import first_frame
 from samplers.compiled.compiler import Compiler
 from samplers.densities.energy import Energy
@@ -24,6 +22,7 @@ from samplers.graphs.tracing import trace
 from samplers.kernels.base import Tuning
 from samplers.kernels.hit_and_run import HitAndRun
 from tests.helpers import long
+from tests.rfp_torch.verification.planes import planes_below
 
 from .programs import SIZE, Program
 
@@ -73,10 +72,8 @@ def test_the_relaxations(block):
         points, random = program.points.numpy(), np.random.default_rng(0)
         low, high = ((points + sign * 10 ** random.uniform(-4, 0, points.shape)).clip(-1, 1) for sign in (-1, 1))
         for sign in (1, -1) if graph.result.terms else ():
-            with np.errstate(all="ignore"):
-                relaxed = RelaxedGraph(FixedOpponents([graph.result], variable, {}), low, high)
-                plane = crown_bound(relaxed, graph.result, sign, {})
-                below = plane.heights[:, 0] + (plane.slopes[:, 0] * (points - relaxed.center) / relaxed.radius).sum(-1)
+            heights, slopes = planes_below(graph.result, variable, sign, low, high)
+            below = heights + (slopes * (2 * points - low - high) / (high - low)).sum(-1)
             assert not (below > sign * values + allowed).any()
 
 
