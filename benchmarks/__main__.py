@@ -12,6 +12,7 @@ NAMES = (
     "verification",
     "trained",
     "training",
+    "layers",
     "solvers",
     "values",
     "scaling",

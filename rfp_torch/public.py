@@ -26,6 +26,8 @@ from samplers import (
     UnboundedSetError as UnboundedSetError,
 )
 
+from .api.adversary import Adversary as Adversary
+from .api.equilibrium import equilibrium as equilibrium
 from .api.gap import gap as gap
 from .api.minimax import minimax as minimax
 from .api.minimize import minimize as minimize

@@ -22,6 +22,7 @@ from examples import (
     posterior_decision,
     project_allocation,
     robust_portfolio,
+    security_game,
     sensor_cover,
     simulator_game,
     training_loop,
@@ -155,3 +156,9 @@ def test_the_surrogates_equilibrium_is_verified_and_near_the_games():
     with torch.random.fork_rng():
         solution, true = verified_surrogate.main()
     assert solution.verified and solution.gap <= 1e-2 and true.verified and true.gap < 0.2
+
+
+def test_a_security_games_payoffs_are_recovered(tmp_path):
+    with torch.random.fork_rng():
+        assert security_game.main(tmp_path / "worth.png", steps=30) < 0.5
+    assert (tmp_path / "worth.png").stat().st_size

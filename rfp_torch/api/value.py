@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from samplers.core.clock import OutOfTime, until
-from samplers.core.gradients import refusing_gradient
+from samplers.core.gradients import first_order_only, refusing_gradient
 from samplers.core.tensors import needing_grad, own_autograd
 from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched, Probe
 from samplers.functions.guard import CallGuard
@@ -36,7 +36,7 @@ def value(
     """The game's value as a float64 scalar whose gradient reaches the payoff's parameters. It takes `solve`'s options.
 
     By Danskin's theorem the gradient is that of the payoff with both strategies held fixed, pure or mixed. That needs
-    a unique solution, and a payoff that is smooth in its parameters there; second derivatives are not the value's.
+    a unique solution, and a payoff that is smooth in its parameters there; a second derivative raises.
     It also reaches the tensors that define a `Box`, `Ball` or `Ellipsoid`; through any other set's, `backward` raises.
     The result's `.solution` is the `Solution`, for the next call's `warm_start`.
 
@@ -76,6 +76,7 @@ def value(
             result = refusing_gradient(result, needing_grad(xs, ys), "a set, under a payoff with no gradient")
         else:
             result = weights @ function.with_graph(*pairs)
+    result = first_order_only(result, "a game's value")
     result.solution = solution
     return result
 

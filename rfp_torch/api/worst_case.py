@@ -8,7 +8,7 @@ from samplers.core.gradients import constant_of
 from samplers.core.tensors import as_tensor
 from samplers.functions.watching import untraced
 from samplers.geometry.convex_set import ConvexSet, check_set
-from samplers.graphs.support import maximisers_of, traced_support
+from samplers.graphs.support import WANTS_FORMULAS, maximisers_of, traced_support
 from samplers.graphs.tracing import is_tracing
 
 from ..interior_point.support import supported
@@ -34,6 +34,10 @@ def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
             f"the losses have shape {tuple(losses.shape)}, but {space!r} weighs {shape}; "
             "keep one for each row, with reduction='none', and make a set for each size of batch"
         )
+    if WANTS_FORMULAS.get():
+        if (formula := space.support_formula(losses)) is None:
+            raise ValueError(f"the worst case over {space!r} has no second derivative here; make that set a player's")
+        return formula
     if is_tracing():
         if (formula := space.support_formula(losses)) is not None:
             return formula

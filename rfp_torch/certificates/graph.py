@@ -162,7 +162,7 @@ def _near_vertices(space: ConvexSet, random_pairs: int, generator: Generator) ->
 
 
 def is_verified(context: Context, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
-    proved = bounds.certificate == Certificate.PROVED and bounds.gap < math.inf
+    proved = bounds.certificate == Certificate.PROVED and (bounds.gap < math.inf or context.ending(bounds) is not None)
     if proved and bounds.verified:
         return is_covered(context, x, y, bounds.gap)
     return proved and _rests_on_graph(context.structure, x, y)

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from samplers.core.errors import check_count
 from samplers.core.tensors import as_tensor, borrowed_rng
@@ -99,6 +100,11 @@ def _length(draws: Draws) -> int:
 
 
 def _collect(source: Any, count: int, seed: int) -> Draws:
+    if isinstance(source, DataLoader | Dataset):
+        raise ValueError(
+            "the draws are fixed, so give the rows as one tensor or a dict of tensors, such as "
+            "torch.cat([batch[0] for batch in loader]). To train on minibatches, use rfp.Adversary"
+        )
     if hasattr(source, "get_samples") and not callable(source):
         source = source.get_samples()
     elif callable(source):

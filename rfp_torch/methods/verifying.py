@@ -61,7 +61,8 @@ class Verifying(Method):
     def step(self, context: Context, state: _Proof) -> tuple[_Proof, Step]:
         late = seconds_left() < state.seconds_reserved < math.inf
         state = replace(state, rounds=state.rounds + 1)
-        is_due, is_alone = state.rounds.bit_count() == 1, context.sole_player and not self.inner.assumes_convexity
+        is_due = state.rounds.bit_count() == 1
+        is_alone = context.game.sole_player is not None and not self.inner.assumes_convexity
         if state.start and not is_alone:
             return replace(state, start=None), self._glance(context, state, state.start)
         if state.start:

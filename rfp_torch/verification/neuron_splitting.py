@@ -9,14 +9,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from samplers.graphs.atoms import PiecewiseLinear
 
-from .crown import LinearBound, PerAtom, Relaxation, arguments_at, crown_bound, layer_at
+from .crown import LinearBound, PerAtom, Relaxation, arguments_at, crown_bound, entry_bounds, layer_at
+from .leaves import solve_leaf
 from .ranges import RelaxedBoxes
 from .tree import Join, Nodes, Tree
 
@@ -28,7 +29,8 @@ BETA_RATE = 0.1  # in units of the layer's mean weight
 SHARE_RATE = 0.3  # of the logarithms of the rows' shares
 DECAY = 0.85  # of those rates, over each twelfth of the steps
 MOMENTA = 0.7, 0.99
-MOST_RETRIES = 20  # of a node that has no kink left to split
+LEAF_ROUNDS = 2
+NONE_FREE, UNOPTIMISED = -1, -2  # in the place of the next kink to split
 TRIED = 8  # nodes in a batch whose lowest points are evaluated
 
 
@@ -41,9 +43,17 @@ class _Kinks:
     columns: slice
 
 
+class _Parts(NamedTuple):
+    """The logarithms of the rows' shares; each kink's side, 0 if it is free; and its α if so, or else its β."""
+
+    logits: Tensor
+    sides: Tensor
+    duals: Tensor
+    next_kink: Tensor
+
+
 class NeuronTree(Tree):
-    """A node's parts are, for each kink, its side (0 if free), α and β; the rows' logits; the next kink to split; and
-    how often it has been retried."""
+    """Its nodes have `_Parts`."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -62,7 +72,9 @@ class NeuronTree(Tree):
         shares = self._shares(logits)
         heights, slopes = (shares * bound.heights).sum((1, 2)), (shares[..., None] * bound.slopes).sum((1, 2))
         floors = _or_no_bound(heights - slopes.abs().sum(1))
-        return Nodes(floors, (logits,)), self._corners(slopes)[floors.argsort()[:TRIED]]
+        none = floors.new_zeros(len(floors), 0)
+        parts = _Parts(logits, none, none, torch.full_like(floors, UNOPTIMISED, dtype=torch.long))
+        return Nodes(floors, parts), self._corners(slopes)[floors.argsort()[:TRIED]]
 
     def _first_logits(self, least: Tensor) -> Tensor:
         """nodes × opponents × rows."""
@@ -79,38 +91,71 @@ class NeuronTree(Tree):
         return self.low.where(slopes > 0, self.high)
 
     def children(self, nodes: Nodes, level: float) -> tuple[Nodes, Tensor]:
-        if len(nodes.parts) == 1:
-            return self._optimised(self._with_kinks(nodes), level, FIRST_STEPS)
-        is_leaf = nodes.parts[4] < 0
-        is_spent = is_leaf & (nodes.parts[5] >= MOST_RETRIES)
-        self.close(nodes.floors[is_spent])
-        split = nodes[~is_leaf]
-        both = Nodes.joined([split, split, nodes[is_leaf & ~is_spent]])
-        if not len(both):
-            return both, self.low[:0]
-        sides, at = both.parts[1], torch.arange(len(split), device=self.low.device)
-        sides[at, split.parts[4]], sides[at + len(split), split.parts[4]] = 1, -1
-        both.parts[5][2 * len(split) :] += 1
-        return self._optimised(both, level, STEPS)
+        parts = _Parts(*nodes.parts)
+        if (is_new := parts.next_kink == UNOPTIMISED).all():
+            return self._optimised(nodes, level, FIRST_STEPS)
+        is_leaf = parts.next_kink == NONE_FREE
+        places = self._close_leaves(nodes[is_leaf], level) if is_leaf.any() else []
+        split = nodes[~is_leaf & ~is_new]
+        if not len(both := Nodes.joined([split, split, nodes[is_new]])):
+            return both, torch.cat(places)
+        sides, at, kink = (
+            _Parts(*both.parts).sides,
+            torch.arange(len(split)).to(parts.next_kink),
+            _Parts(*split.parts).next_kink,
+        )
+        sides[at, kink], sides[at + len(split), kink] = 1, -1
+        duals = _Parts(*both.parts).duals
+        duals[at, kink] = duals[at + len(split), kink] = 0
+        found, lowest = self._optimised(both, level, STEPS)
+        return found, torch.cat([lowest, *places])
 
-    def _with_kinks(self, nodes: Nodes) -> Nodes:
-        """The root's nodes, once its ranges have been optimised."""
+    def _close_leaves(self, leaves: Nodes, level: float) -> list[Tensor]:
+        """More steps of Adam close most of them, for far less than an LP each."""
+        for _ in range(LEAF_ROUNDS):
+            leaves, places = self._optimised(leaves, level, FIRST_STEPS)
+            self.close(leaves.floors[leaves.floors >= level])
+            if not len(leaves := leaves[leaves.floors < level]):
+                break
+        return [places, *(self._close_leaf(leaves[at : at + 1]) for at in range(len(leaves)))]
+
+    def _close_leaf(self, leaf: Nodes) -> Tensor:
+        """Gives its lowest place."""
+        parts, count = _Parts(*leaf.parts), self.network.opponents
+        relaxed, sides = self._held_to(parts.sides)[0], []
+        for kinks in (kinks for kinks in self._kinks if len(kinks.places)):
+            entries, own = kinks.places % kinks.atom.size, torch.arange(len(kinks.places)).to(kinks.places)
+            planes = _as_rows(entry_bounds(relaxed, kinks.atom.args[0], entries.expand(1, count, -1)), count)
+            sides.append(planes[kinks.places // kinks.atom.size, own + len(own) * (parts.sides[0, kinks.columns] > 0)])
+        costs = _as_rows(crown_bound(relaxed, self.rows, torch.eye(self.rows.size).to(self.low)[None, None]), count)
+        costs = (
+            costs.flatten(0, 1)
+            if self.join == Join.ALL
+            else (self._shares(parts.logits)[0, ..., None] * costs).sum((0, 1))[None]
+        )
+        bound, place = solve_leaf(costs.cpu().numpy(), torch.cat([costs[:0], *sides]).cpu().numpy())
+        self.close(max(float(bound), float(leaf.floors)))
+        return relaxed.center + relaxed.radius * self.network.tensor(place)
+
+    def prepare(self) -> None:
+        """Optimise the root's ranges, and give its nodes a column for each kink that may still switch."""
+        if self._kinks or self.exhausted:
+            return
         assert self._relaxed
-        if not self._kinks:
-            relaxed = RelaxedBoxes(self.network, self.low, self.high, self.numbers, self._relaxed.ranges, ROOT_STEPS)
-            self._relaxed, start = relaxed, 0
-            for atom in (atom for atom in self.network.atoms if isinstance(atom, PiecewiseLinear)):
-                low, high = (self._flat(end) for end in relaxed.ranges[atom.args[0]])
-                places = ((low < 0) & (high > 0))[0].nonzero()[:, 0]
-                self._kinks.append(_Kinks(atom, places, slice(start, start + len(places))))
-                start += len(places)
-        alphas = self._gathered({atom: lines.slopes[0] for atom, lines in self._relaxed.lines.items()}).repeat(
-            len(nodes), 1
-        )
-        none = torch.zeros_like(nodes.floors, dtype=torch.long)
-        return Nodes(
-            nodes.floors, (*nodes.parts, torch.zeros_like(alphas), alphas, torch.zeros_like(alphas), none, none)
-        )
+        relaxed = RelaxedBoxes(self.network, self.low, self.high, self.numbers, self._relaxed.ranges, ROOT_STEPS)
+        self._relaxed, start = relaxed, 0
+        for atom in (atom for atom in self.network.atoms if isinstance(atom, PiecewiseLinear)):
+            low, high = (self._flat(end) for end in relaxed.ranges[atom.args[0]])
+            places = ((low < 0) & (high > 0))[0].nonzero()[:, 0]
+            self._kinks.append(_Kinks(atom, places, slice(start, start + len(places))))
+            start += len(places)
+        chords = self._gathered({atom: lines.slopes[0] for atom, lines in relaxed.lines.items()})
+
+        def widened(nodes: Nodes) -> Nodes:
+            duals = chords.repeat(len(nodes), 1)
+            return Nodes(nodes.floors, _Parts(*nodes.parts)._replace(sides=torch.zeros_like(duals), duals=duals))
+
+        self.change_nodes(widened)
 
     def _flat(self, values: Tensor) -> Tensor:
         """nodes × (opponents · entries)."""
@@ -143,7 +188,7 @@ class NeuronTree(Tree):
         for kinks in self._kinks:
             own = lines[kinks.atom]
             upper, above = self._scattered(kinks, slopes, own.slopes[0]), self._scattered(kinks, heights, own.above)
-            lines[kinks.atom] = replace(own, slopes=(upper,), above=above)
+            lines[kinks.atom] = replace(own, slopes=(upper,), above=above, lower=upper)
         return Relaxation(self.network, root.center, root.radius, lines, root.sizes), slopes
 
     def _bound(self, relaxed: Relaxation, logits: Tensor, alphas: Tensor, pulls: Tensor) -> LinearBound:
@@ -158,10 +203,10 @@ class NeuronTree(Tree):
         )
 
     def _optimised(self, nodes: Nodes, level: float, steps: int) -> tuple[Nodes, Tensor]:
-        """`duals` has α for a free kink and β for one that has a side, and then the rows' logits."""
-        logits, sides, alphas, betas, _, retries = nodes.parts
+        """By Adam, on each node's duals and logits together."""
+        logits, sides, own, _ = nodes.parts
         (relaxed, slopes), is_free, count = self._held_to(sides), sides == 0, sides.shape[1]
-        duals, adam = torch.cat([alphas.where(is_free, betas), logits.flatten(1)], 1), _Adam()
+        duals, adam = torch.cat([own, logits.flatten(1)], 1), _Adam()
         best, reached, above = duals, torch.full_like(nodes.floors, -math.inf), torch.zeros_like(sides)
         for step in range(steps):
             own, logits = duals[:, :count], duals[:, count:].reshape(logits.shape)
@@ -176,7 +221,7 @@ class NeuronTree(Tree):
             duals = self._moved(duals, ascent * DECAY ** (12 * step / steps), is_free, self._mean_weights(w))
         floors, own = nodes.floors.maximum(reached), best[:, :count]
         choice = self._next_kinks(relaxed, above, is_free)
-        parts = best[:, count:].reshape(logits.shape), sides, own, own.where(~is_free, 0), choice, retries
+        parts = _Parts(best[:, count:].reshape(logits.shape), sides, own, choice)
         return Nodes(floors, parts), self._corners(plane[:, 0, 0])[floors.argsort()[:TRIED]]
 
     def _gradient(
@@ -212,6 +257,11 @@ class NeuronTree(Tree):
         """Each kink's layer's, which gives β its units."""
         parts = (w[:, kinks.columns].abs() for kinks in self._kinks)
         return torch.cat([part.mean(1, True).expand_as(part) for part in parts], 1)
+
+
+def _as_rows(bound: LinearBound, opponents: int) -> Tensor:
+    """One box's planes, as opponents × planes × (slopes, height)."""
+    return torch.cat([bound.slopes, bound.heights[..., None]], -1)[0].expand(opponents, -1, -1)
 
 
 def _or_no_bound(values: Tensor) -> Tensor:

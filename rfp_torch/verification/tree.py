@@ -9,7 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
@@ -53,7 +53,7 @@ class Nodes:
 
     @classmethod
     def joined(cls, groups: Sequence[Nodes]) -> Nodes:
-        columns = zip(*(group.parts for group in groups))
+        columns = zip(*(group.parts for group in groups), strict=True)
         return cls(torch.cat([group.floors for group in groups]), tuple(map(torch.cat, columns)))
 
 
@@ -102,6 +102,9 @@ class Tree:
         """The first nodes, bounded, and places where the cost may be low."""
         raise NotImplementedError
 
+    def prepare(self) -> None:
+        """Work that is needed only once the root has been left open."""
+
     def children(self, nodes: Nodes, level: float) -> tuple[Nodes, Tensor]:
         """The same for the parts of these nodes. What it drops, it gives to `close`."""
         raise NotImplementedError
@@ -140,6 +143,7 @@ class Tree:
         lowest = []
         for _ in range(min(1 + self._count // (MOST_BATCHES * self.batch), MOST_BATCHES)):
             self.cost.oracle.budget.check()
+            self.prepare()
             taken = self._take()
             if not taken:
                 break
@@ -176,6 +180,10 @@ class Tree:
             group = nodes[ids]
             heapq.heappush(self._heap, (float(group.floors[0]), next(self._order), group))
         self._count += len(order)
+
+    def change_nodes(self, change: Callable[[Nodes], Nodes]) -> None:
+        """Of those that wait. Their floors must stay."""
+        self._heap = [(floor, order, change(nodes)) for floor, order, nodes in self._heap]
 
     def offer(self, points: Tensor) -> None:
         """Replies that were found elsewhere."""

@@ -9,6 +9,12 @@ from torch import Tensor
 
 from .tensors import is_functionalizing, outside_transform
 
+NOT_THROUGH = (
+    "the value depends on tensors that define {}, and cannot be differentiated through them. "
+    "Detach them (or freeze the module), or move that constraint into the payoff with a multiplier"
+)
+NOT_TWICE = "the second derivative of {} is not available; differentiate it once, or take differences of its gradients"
+
 
 def motion(source: Any, like: Tensor) -> Tensor:
     """Zero, with the gradient of `source` if that is a tensor."""
@@ -17,23 +23,41 @@ def motion(source: Any, like: Tensor) -> Tensor:
 
 def refusing_gradient(points: Tensor, sources: Sequence[Tensor], name: str) -> Tensor:
     """The points. A backward pass that needs their dependence on `sources` raises, where it would be wrong."""
-    return points + _Refusal.apply(name, *sources).to(points) if sources else points
+    return points + _Refusal.apply(NOT_THROUGH.format(name), *sources).to(points) if sources else points
 
 
 class _Refusal(torch.autograd.Function):
     """Zero, with a backward pass that raises."""
 
     @staticmethod
-    def forward(ctx: Any, name: str, *sources: Tensor) -> Tensor:
-        ctx.set_name = name
+    def forward(ctx: Any, message: str, *sources: Tensor) -> Tensor:
+        ctx.message = message
         return sources[0].new_zeros(())
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> Any:
-        raise ValueError(
-            f"the value depends on tensors that define {ctx.set_name}, and cannot be differentiated through them. "
-            "Detach them (or freeze the module), or move that constraint into the payoff with a multiplier"
-        )
+        raise ValueError(ctx.message)
+
+
+def first_order_only(result: Tensor, name: str) -> Tensor:
+    """The same tensor, whose graph is right to first order only. A gradient of its gradient raises."""
+    return _FirstOrder.apply(result, name) if result.requires_grad else result
+
+
+class _FirstOrder(torch.autograd.Function):
+    """The identity. A backward pass that is itself recorded gets a refusal that depends on all that the result does."""
+
+    @staticmethod
+    def forward(result: Tensor, name: str) -> Tensor:
+        return result.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.result, ctx.message = inputs[0], NOT_TWICE.format(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor, None]:
+        return weights[0] + _Refusal.apply(ctx.message, ctx.result) if torch.is_grad_enabled() else weights[0], None
 
 
 def constant_of(rule: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:

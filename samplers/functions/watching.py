@@ -32,6 +32,22 @@ class Watch(TorchFunctionMode):
         return result
 
 
+class Reads(TorchFunctionMode):
+    """`tensors` are those of floating point that a function uses, and has neither made nor been given as `args`."""
+
+    def __init__(self, *args: Tensor) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []
+        self._known = {id(arg): arg for arg in args}
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        given = list(tensors_in((args, list((kwargs or {}).values()))))
+        self.tensors += [tensor for tensor in given if id(tensor) not in self._known and tensor.is_floating_point()]
+        self._known |= {id(tensor): tensor for tensor in (*given, *tensors_in(result))}
+        return result
+
+
 class OperatorMode(TorchDispatchMode):
     """Sees each ATen operator that a function runs."""
 

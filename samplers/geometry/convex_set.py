@@ -149,6 +149,10 @@ class ConvexSet:
         """The nearest points of the set."""
         raise NotImplementedError
 
+    def entropic_step(self, points: Tensor, moves: Tensor) -> Tensor:
+        """The mirror step of exponentiated weights, for a set of probabilities."""
+        raise NotImplementedError
+
     def inequalities(self) -> LinearSystem:
         """The set itself as linear constraints, with finite bounds."""
         raise NotImplementedError
@@ -317,15 +321,24 @@ class ConvexSet:
         own = [held for held in vars(self).values() if isinstance(held, Batched)]
         return own + [function for part in self._parts_within() for function in part.user_functions()]
 
+    def differentiable_barrier(self, points: Tensor) -> Tensor:
+        """The barrier's value, in operators that autograd can differentiate twice."""
+        if not self.can("barrier"):
+            raise ValueError(
+                f"{self!r} has no barrier; describe it as a Polytope, or as a Sublevel of a torch function"
+            )
+        return self.barrier(points)[0]
+
     def tied_to_definition(self, points: Tensor) -> Tensor:
         """The points, tied to the tensors that define the set so that they keep their places in it as those move."""
-        return refusing_gradient(points, self._learned(), repr(self))
+        return refusing_gradient(points, self.learned_tensors(), repr(self))
 
-    def _learned(self) -> list[Tensor]:
+    def learned_tensors(self) -> list[Tensor]:
+        """Those that define the set and need grad."""
         read = [
             tensor for function in self.user_functions() for tensor in function.trainable_tensors(self.center[None])
         ]
-        held = [tensor for part in self._parts_within() for tensor in part._learned()]
+        held = [tensor for part in self._parts_within() for tensor in part.learned_tensors()]
         return [*needing_grad(*self._sources), *read, *held]
 
     def spread_points(self, count: int, generator: Generator) -> Tensor:

@@ -33,11 +33,14 @@ from .polynomials import degree, is_square
 
 MOST_ROOTED = 2000  # the size of a quadratic form whose square root is read as a norm
 MOST_RANKS = 2048  # each of which is an atom
+MASKED = -1e30  # so far below the rest that it is never their maximum, and its exponential is 0
 FAR = 1e4  # adding and taking off a number of this size costs four digits
 
 
 def smooth_elementwise(curve: str | Curve, u: Expr) -> Expr:
     curve = CURVES[curve] if isinstance(curve, str) else curve
+    if u.terms and (is_masked := np.isinf(u.const)).any():
+        return chosen(is_masked, curve(u.const), smooth_elementwise(curve, chosen(is_masked, 1.0, u)))
     return (
         (Huber if curve.name == "huber" else SmoothElementwise)(curve, u).whole().reshape(*u.shape)
         if u.terms
@@ -47,6 +50,10 @@ def smooth_elementwise(curve: str | Curve, u: Expr) -> Expr:
 
 def piecewise_linear(u: Expr, left: float = 0.0, right: float = 1.0) -> Expr:
     """left · u below 0, and right · u above."""
+    is_masked = np.abs(u.const) >= -MASKED
+    if u.terms and is_masked.any() and (u.range[0] * u.range[1] > 0)[is_masked.ravel()].all():
+        ends = chosen(u.const > 0, u * right if right else 0.0, u * left if left else 0.0)
+        return chosen(is_masked, ends, piecewise_linear(chosen(is_masked, 0.0, u), left, right))
     if left > right:
         return -piecewise_linear(u, -left, -right)
     low, high = (end.reshape(u.shape) for end in u.range)
@@ -66,7 +73,32 @@ def heaviside(u: Expr) -> Expr:
     return Heaviside(u).whole().reshape(*u.shape)
 
 
+def unmasked(u: Expr, dims: Any) -> Array:
+    """Which entries can count in a maximum over `dims`: not those of −inf, or of a stand-in such as a dtype's least."""
+    if u.const.min(initial=0) > MASKED:
+        return np.ones(u.shape, bool)
+    ids, (low, high), is_live = u.rows(dims)[0], u.range, u.const.ravel() > -np.inf
+    is_live[ids] &= (high[ids] > MASKED / 2) | (low[ids].max(1, keepdims=True) < MASKED / 4)
+    return is_live.reshape(u.shape)
+
+
+def _without_masked(make: Callable[..., Atom], u: Expr, dims: Any, is_live: Array) -> Expr:
+    """Groups with equally many entries left share an atom."""
+    ids, kept = u.rows(dims)
+    is_live = is_live.ravel()[ids]
+    counts = is_live.sum(1)
+    if not counts.all():
+        raise Untraceable("a maximum or a softmax whose every entry is masked")
+    parts = [
+        reduced(make, u.take(ids[counts == count][is_live[counts == count]].reshape(-1, count)), -1)
+        for count in np.unique(counts)
+    ]
+    return concatenated(parts).take(counts.argsort(kind="stable").argsort()).reshape(*kept)
+
+
 def reduced(make: Callable[..., Atom], u: Expr, dims: Any) -> Expr:
+    if make in (SumLargest, LogSumExp) and not (is_live := unmasked(u, dims)).all():
+        return _without_masked(make, u, dims, is_live)
     ids, kept = u.rows(dims)
     if ids.shape[1] == 1:
         return (absolute(u.take(ids)) if make is Norm else u.take(ids)).reshape(*kept)

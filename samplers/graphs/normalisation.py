@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .algebra import chosen, multiply, power, reduced, smooth_elementwise
+from .algebra import chosen, multiply, power, reduced, smooth_elementwise, unmasked
 from .atoms import LogSumExp
-from .expressions import Expr, Source, Untraceable, as_expr, concatenated
+from .expressions import Expr, Source, as_expr
 from .linear_rules import Call, matmul
 from .matching import sole
 
@@ -17,25 +17,9 @@ def _narrow(item: Expr | Source, least: float, most: float) -> None:
     item.range = np.clip(item.range[0], least, most), np.clip(item.range[1], least, most)
 
 
-def log_sum_exp(u: Expr, dims: Any) -> Expr:
-    """Entries of −inf are left out. Groups with equally many others share an atom."""
-    ids, kept = u.rows(dims)
-    is_live = u.const.ravel()[ids] > -np.inf
-    if is_live.all():
-        return reduced(LogSumExp, u, dims)
-    counts = is_live.sum(1)
-    if not counts.all():
-        raise Untraceable("a softmax whose every entry is masked")
-    parts = [
-        reduced(LogSumExp, u.take(ids[counts == count][is_live[counts == count]].reshape(-1, count)), -1)
-        for count in np.unique(counts)
-    ]
-    return concatenated(parts).take(counts.argsort(kind="stable").argsort()).reshape(*kept)
-
-
 def softmax(u: Expr, dim: int) -> Expr:
-    is_live = u.const > -np.inf
-    logs = chosen(is_live, u - log_sum_exp(u, dim), 0.0)
+    is_live = unmasked(u, dim)
+    logs = chosen(is_live, u - reduced(LogSumExp, u, dim), 0.0)
     logs = Expr(logs.terms, logs.const)
     _narrow(logs, -math.inf, 0.0)
     return chosen(is_live, smooth_elementwise("exp", logs), 0.0)

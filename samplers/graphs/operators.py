@@ -50,7 +50,7 @@ from .linear_rules import (
     trilinear,
 )
 from .matching import is_entropy, sole
-from .normalisation import attention, batch_norm, group_norm, layer_norm, log_sum_exp, softmax
+from .normalisation import attention, batch_norm, group_norm, layer_norm, softmax
 from .spectra import eigenvalues, largest_of_spectrum, singular_values
 from .support import support_rule
 
@@ -421,10 +421,10 @@ OPERATORS: dict[str, Rule] = {
     "gelu": _of(lambda u, approximate: smooth_elementwise("gelu_tanh" if approximate == "tanh" else "gelu", u)),
     "elu": _of(_elu),
     "celu": _of(lambda u, alpha: _elu(u, alpha, inner=1 / alpha)),
-    "logsumexp": lambda c: log_sum_exp(c["self"], c["dim"]),
+    "logsumexp": lambda c: reduced(LogSumExp, c["self"], c["dim"]),
     "logaddexp": _of(_log_add_exp),
     **dict.fromkeys(("logcumsumexp", "_logcumsumexp"), lambda c: _scanned(_log_add_exp, c["self"], c["dim"])),
-    "_log_softmax": lambda c: c["self"] - log_sum_exp(c["self"], c["dim"]),
+    "_log_softmax": lambda c: c["self"] - reduced(LogSumExp, c["self"], c["dim"]),
     **dict.fromkeys(("_softmax", "_safe_softmax"), lambda c: softmax(c["self"], c["dim"])),
     "_scaled_dot_product_flash_attention_for_cpu": attention,
     "var": _variance,

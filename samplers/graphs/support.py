@@ -3,7 +3,9 @@
 It has no formula in torch's operators, so a function that is being traced calls `traced_support`, an operator of ours.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +63,17 @@ class Support(Atom):
 
 # An operator takes only tensors and numbers, so the set waits here for the length of a call.
 _IN_USE: list[SupportedSet] = []
+WANTS_FORMULAS = ContextVar("wants_formulas", default=False)
+
+
+@contextmanager
+def by_formulas() -> Iterator[None]:
+    """Within this a support function is written in torch's operators, where it can be, so that its kinks are seen."""
+    token = WANTS_FORMULAS.set(True)
+    try:
+        yield
+    finally:
+        WANTS_FORMULAS.reset(token)
 
 
 def maximisers_of(slopes: Tensor, body: SupportedSet) -> Tensor:

@@ -119,5 +119,6 @@ class Box(ConvexSet):
 
     def tied_to_definition(self, points: Tensor) -> Tensor:
         low, high = (motion(source, points).expand(self.shape).reshape(-1) for source in self._sources)
-        share = ((points - self._low.to(points)) / self._width.to(points)).nan_to_num(0.5, 0.5, 0.5)
+        width = self._width.to(points)
+        share = ((points - self._low.to(points)) / width.where(width > 0, 1)).where(width > 0, 0.5)
         return points + low + share * (high - low)

@@ -103,6 +103,9 @@ class Intersection(ConvexSet):
         values, gradients = zip(*(part.barrier(points) for part in self._parts))
         return torch.stack(values).sum(0), torch.stack(gradients).sum(0)
 
+    def differentiable_barrier(self, points: Tensor) -> Tensor:
+        return torch.stack([part.differentiable_barrier(points) for part in self._parts]).sum(0)
+
     def chord(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         lows, highs = zip(*(part.chord(points, directions) for part in self._parts))
         return torch.stack(lows).amax(0), torch.stack(highs).amin(0)

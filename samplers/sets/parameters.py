@@ -82,6 +82,16 @@ def weights_of(space: Parameters, module: nn.Module | None) -> Tensor:
     return space._layout.flattened(lambda weights: theirs[names[id(weights)]].detach())
 
 
+def module_and_gradient(space: Parameters) -> tuple[nn.Module, Tensor | None]:
+    """The set's own module, and what `backward` has left on its weights, as a point."""
+    module = space._module
+    if all(weights.grad is None for weights in module.parameters()):
+        return module, None
+    return module, space._layout.flattened(
+        lambda weights: 0 * weights.detach() if weights.grad is None else weights.grad
+    )
+
+
 class _Free(Parameters, Reals):
     """Weights with no bound."""
 

@@ -111,6 +111,14 @@ class Product(ConvexSet):
         values, gradients = zip(*(part.barrier(piece) for part, piece in self._parts(points)))
         return torch.stack(values).sum(0), torch.cat(gradients, -1)
 
+    def differentiable_barrier(self, points: Tensor) -> Tensor:
+        values = [part.differentiable_barrier(piece) for part, piece in self._parts(points) if part.dimension]
+        return torch.stack(values).sum(0)
+
+    def entropic_step(self, points: Tensor, moves: Tensor) -> Tensor:
+        parts = zip(self._parts(points), self._parts(moves))
+        return torch.cat([part.entropic_step(piece, move) for (part, piece), (_, move) in parts], -1)
+
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
         pieces = free.split([part.dimension for part in self._sets], -1)
         points, logs = zip(*(part.bijection(piece) for part, piece in zip(self._sets, pieces)))

@@ -69,6 +69,9 @@ class Simplex(ConvexSet):
         counts = torch.ones_like(points[0]).cumsum(0)
         return (points - ((totals - 1) / counts).amax(-1, keepdim=True)).clamp_min(0)
 
+    def entropic_step(self, points: Tensor, moves: Tensor) -> Tensor:
+        return (points.log() + moves).softmax(-1)
+
     def inequalities(self) -> LinearSystem:
         ones = np.ones(self.size)
         return LinearSystem.box(0 * ones, ones).with_equalities(ones[None], np.ones(1))
@@ -82,6 +85,9 @@ class Simplex(ConvexSet):
 
     def differentiable_support(self, losses: Tensor) -> Tensor:
         return losses.max(-1).values
+
+    def support_formula(self, losses: Tensor) -> Tensor:
+        return losses.amax(-1)
 
     def graph_description(self) -> Description:
         ones = np.ones(self.size)

@@ -94,6 +94,12 @@ class Sublevel(ConvexSet):
         level, (slope,) = self._g.value_and_grad([torch.where(value.isfinite()[:, None], points, self.center)], [0])
         return value - (-level).log(), gradient - slope / level[:, None]
 
+    def differentiable_barrier(self, points: Tensor) -> Tensor:
+        if not (self._slack and self._g.differentiable):
+            return super().differentiable_barrier(points)
+        outer = self._within.differentiable_barrier(points)
+        return outer - (-self._g.with_graph(torch.where(outer.isfinite()[:, None], points, self.center))).log()
+
     def minimize_linear(self, slopes: Tensor) -> Tensor:
         """For a single point only."""
         return self.center.expand_as(slopes).clone()

@@ -34,6 +34,9 @@ class Reals(ConvexSet):
     def inside(self, points: Tensor) -> Tensor:
         return ((points > self._floor) & (points < math.inf)).all(-1)
 
+    def differentiable_barrier(self, points: Tensor) -> Tensor:
+        return -points.log().sum(-1) if self._floor == 0 else 0 * points.sum(-1)
+
     def bijection(self, free: Tensor) -> tuple[Tensor, Tensor]:
         return (free.exp(), free.sum(-1)) if self._floor == 0 else (self.center + free, 0 * free.sum(-1))
 

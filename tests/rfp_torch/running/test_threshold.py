@@ -30,6 +30,7 @@ def test_it_decides_the_side_with_no_warning(name, shift, tmp_path):
     solution = solve(threshold=value + shift, seed=0)
     assert solution.status == "decided" and solution.lower <= value + 1e-4 and solution.upper >= value - 1e-9
     assert solution.upper < value + shift if shift > 0 else solution.lower > value + shift
+    assert solution.verified == (name not in ("values", "searched"))
     solution.save(tmp_path / "decided.pt")
     assert rfp.load(tmp_path / "decided.pt").status == "decided"
 

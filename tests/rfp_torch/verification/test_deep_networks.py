@@ -1,5 +1,7 @@
 """Deep, wide, convolutional and attending networks, against a MILP, grids, CROWN and published verdicts."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import nn
@@ -19,7 +21,7 @@ def test_bounds_against_a_mixture_hold_an_exact_milp(inputs, width, depth, seed)
     network, game = games.plain_network(inputs, width=width, depth=depth, seed=seed)
     points = game.X.spread_points(2, torch.Generator().manual_seed(seed))
     mixed = rfp.Strategy(points, torch.tensor([0.3, 0.7], dtype=torch.float64))
-    pair = type("Pair", (), {"x_strategy": mixed, "y_strategy": mixed, "value": 0.0})
+    pair = SimpleNamespace(x_strategy=mixed, y_strategy=mixed, value=0.0)
     lower, upper = (sign * verification.milp_response(network, sign, pair, 1e-7) for sign in (1, -1))
     bounds = rfp.gap(game, mixed, mixed, eps=0.02, verify=True)
     assert bounds.verified and -1e-6 <= lower - bounds.lower < 0.03 and -1e-6 <= bounds.upper - upper < 0.03
@@ -108,3 +110,22 @@ def test_published_verdicts(family, name, number):
     verdict, solution = trained.verdict(family, network, low, high, margins, None)
     assert (name, number, verdict) in trained.instances(family) and solution.status == "decided" and solution.verified
     assert (float(trained.margin_of(family, network, margins)(solution.x)) < 0) == (verdict == "violated")
+
+
+@pytest.mark.parametrize("seed", seeds_with(3, 12))
+def test_a_tree_whose_kinks_run_out_reaches_the_exact_value(seed):
+    network, game = games.plain_network(26, width=4, seed=seed)
+    fixed = rfp.Strategy(game.Y.center[None], torch.ones(1, dtype=torch.float64))
+    least = verification.milp_response(network, 1, SimpleNamespace(y_strategy=fixed, value=0.0), 1e-9)
+    solution = rfp.minimize(lambda x: game.payoff(x, 0 * x), game.X, eps=1e-6, verify=True, seed=0)
+    assert closed(solution, 1e-6).lower - 1e-6 <= least <= solution.upper + 1e-6
+
+
+@pytest.mark.parametrize("fill", [-torch.inf, torch.finfo(torch.float64).min])
+def test_a_masked_entry_is_left_out_of_a_maximum(fill):
+    def cost(z):
+        masked = z.tanh().masked_fill(torch.tensor([True, False, False]), fill)
+        return masked.relu().sum(-1) - 3 * masked.amax(-1).sin() + 0 * masked.softmax(-1)[..., 0]
+
+    solution = closed(rfp.minimize(cost, games.cube(3), eps=1e-3, verify=True, seed=0), 1e-3)
+    assert solution.lower <= float(cost(torch.tensor([0, 1, -1.0], dtype=torch.float64))) <= solution.upper + 1e-12

@@ -1,0 +1,181 @@
+"""A batch of games of one payoff, with the gradients and Hessians of their barrier problems.
+
+The saddle function is  L = F + μ (barrier of X − barrier of Y),  with the payoff's kinks smoothed. A pair is one flat
+row, x and then y. Derivatives are along each set's `basis`, so equalities never appear.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from samplers.core.clock import tick
+from samplers.core.errors import PayoffError
+from samplers.core.tensors import make_generator
+from samplers.functions.promotion import Promotion
+from samplers.geometry.convex_set import ConvexSet
+from samplers.graphs.support import by_formulas
+
+from .smoothing import Smoothing
+
+MOST_DIMENSIONS = 3000  # of one game, whose Newton system is dense
+HESSIAN_ROWS = 2**14  # copies of the pairs that are differentiated at once
+SPREAD_POINTS = 8
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A point of the path, at which `progress` has fallen from 1. It is the kinks' width, and μ over its first value.
+
+    `floor` is added to μ: 1/β, for a caller who wants a point of the central path.
+    """
+
+    progress: float
+    floor: float = 0.0
+
+
+class Games:
+    """`payoff` takes x, y and a row of `data`. `spaces` has each player's set for every game, often all the same."""
+
+    def __init__(
+        self, payoff: Callable[..., Any], spaces: Sequence[Sequence[ConvexSet]], data: Sequence[Tensor], promotes: bool
+    ) -> None:
+        self._payoff, self.spaces, self._data, self._promotes = payoff, spaces, data, promotes
+        self.count, self._is_mapped = len(spaces[0]), True
+        self.sizes, self.dimensions = ([getattr(own[0], name) for own in spaces] for name in ("size", "dimension"))
+        if any(
+            (space.shape, space.dimension) != (own[0].shape, own[0].dimension) for own in spaces for space in set(own)
+        ):
+            raise ValueError("the games' sets must have one shape and dimension for each player; call it for each kind")
+        if sum(self.dimensions) > MOST_DIMENSIONS:
+            raise ValueError(f"equilibrium takes at most {MOST_DIMENSIONS:,} dimensions; use rfp.value, or rfp.solve")
+        self.centers = self.by_sets(lambda space, _: space.center[None])
+        self.is_open = self.by_sets(lambda space, _: _unbounded(space)[None])
+        alike = all(len(set(own)) == 1 for own in spaces)
+        self.basis = torch.stack(
+            [torch.block_diag(X.basis, Y.basis) for X, Y in [*zip(*spaces)][: 1 if alike else None]]
+        )
+        self.basis = self.basis[0] if alike else self.basis
+        self.signs = torch.cat([self.centers.new_full((count,), sign) for count, sign in zip(self.dimensions, (1, -1))])
+        self._set_widths = [self._width_for(own) for own in spaces]
+        self.scales = self._scales()
+
+    def _parts(self, pairs: Tensor) -> Iterator[tuple[int, list[tuple[ConvexSet, Tensor]]]]:
+        """For each player, each set with the points of the games that have it."""
+        for index, (own, points) in enumerate(zip(self.spaces, pairs.split(self.sizes, -1))):
+            yield index, [(own[0], points)] if len(set(own)) == 1 else list(zip(own, points.split(1)))
+
+    def by_sets(self, rule: Callable[[ConvexSet, Tensor], Tensor], pairs: Tensor | None = None) -> Tensor:
+        """Pairs from a rule on each set and its games' points. A single row of the result stands for all."""
+        pairs = torch.zeros(self.count, sum(self.sizes)) if pairs is None else pairs
+        results = [[(rule(space, points), len(points)) for space, points in parts] for _, parts in self._parts(pairs)]
+        return torch.cat(
+            [torch.cat([rows.expand(count, *rows.shape[1:]) for rows, count in own]) for own in results], -1
+        )
+
+    def spread(self, count: int, seed: int) -> Tensor:
+        """games × count × size."""
+        generator = make_generator(seed, self.centers.device)
+        return self.by_sets(lambda space, _: space.spread_points(count, generator)[None])
+
+    def _scales(self) -> Tensor:
+        """How much each payoff varies over its sets."""
+        pairs = self.spread(SPREAD_POINTS, 0)
+        with torch.no_grad():
+            try:
+                values = self.payoffs(pairs)
+            except Exception:  # such as a Python `if`; a loop says what is wrong, if anything is
+                self._is_mapped = False
+                values = self.payoffs(pairs)
+        if not values.isfinite().all():
+            raise PayoffError(
+                f"the payoff{self.which(~values.isfinite().all(1))} is not finite on its sets; mend it there"
+            )
+        return torch.where(values.std(1) > 0, values.std(1), 1.0)
+
+    def which(self, is_at_fault: Tensor) -> str:
+        return f" of game {int(is_at_fault.nonzero()[0])}" if self.count > 1 else ""
+
+    def _width_for(self, spaces: Sequence[ConvexSet]) -> float:
+        """Of a set's own kinks at the start, such that its centre is still inside."""
+        width = min(float(space.typical_widths.min()) for space in set(spaces))
+        for space in set(spaces):
+            while not _barrier(space, space.center[None], 4 * width).isfinite() and width > 1e-300:
+                width /= 10
+        return width
+
+    def payoffs(self, pairs: Tensor, width: float = 0.0) -> Tensor:
+        """games × copies, for games × copies × size. With a `width`, the kinks are smoothed."""
+        shapes = [own[0].shape for own in self.spaces]
+
+        def payoff(pair: Tensor, *row: Tensor) -> Tensor:
+            x, y = (point.reshape(shape) for point, shape in zip(pair.split(self.sizes), shapes))
+            with Promotion() if self._promotes else nullcontext(), Smoothing(width) if width else nullcontext():
+                return self._payoff(x, y, *row).reshape(())
+
+        tick()
+        with by_formulas():
+            if self._is_mapped:
+                return torch.vmap(torch.vmap(payoff, (0, *[None] * len(self._data))))(pairs, *self._data)
+            return torch.stack(
+                [torch.stack([payoff(pair, *row) for pair in own]) for own, *row in zip(pairs, *self._data)]
+            )
+
+    def barriers(self, pairs: Tensor, stage: Stage) -> Tensor:
+        """games × copies × players; not finite outside the sets."""
+        columns = [
+            torch.cat(
+                [
+                    _barrier(space, points.flatten(0, 1), self._set_widths[index] * stage.progress)
+                    for space, points in parts
+                ]
+            )
+            for index, parts in self._parts(pairs)
+        ]
+        return torch.stack(columns, -1).reshape(*pairs.shape[:2], 2)
+
+    def saddle_function(self, pairs: Tensor, stage: Stage) -> Tensor:
+        """An unbounded coordinate also has a spring of stiffness μ, which fades with the kinks' width."""
+        fading, signs = self.scales[:, None] * stage.progress, pairs.new_tensor([1, -1])
+        total = self.payoffs(pairs, stage.progress) + (fading + stage.floor) * (self.barriers(pairs, stage) @ signs)
+        if not self.is_open.any():
+            return total
+        of_x, of_y = ((pairs - self.centers[:, None]).square() * self.is_open[:, None]).split(self.sizes, -1)
+        return total + fading * (of_x.sum(-1) - of_y.sum(-1)) / 2
+
+    def moved(self, pairs: Tensor, steps: Tensor) -> Tensor:
+        return pairs + (steps[:, None] @ self.basis)[:, 0]
+
+    @torch.enable_grad()
+    def gradient(self, pairs: Tensor, stage: Stage) -> Tensor:
+        steps = pairs.new_zeros(self.count, len(self.signs), requires_grad=True)
+        return torch.autograd.grad(self.saddle_function(self.moved(pairs, steps)[:, None], stage).sum(), steps)[0]
+
+    @torch.enable_grad()
+    def gradient_and_hessian(self, pairs: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
+        """Copy i of each pair gives row i of its Hessian, so one more backward pass gives them all."""
+        rows = []
+        for units in torch.eye(len(self.signs)).to(pairs).split(max(HESSIAN_ROWS // max(self.count, 64), 1)):
+            steps = pairs.new_zeros(self.count, *units.shape, requires_grad=True)
+            total = self.saddle_function(pairs[:, None] + steps @ self.basis, stage).sum()
+            (slopes,) = torch.autograd.grad(total, steps, create_graph=True)
+            rows.append(torch.autograd.grad((slopes * units).sum() + 0 * steps.sum(), steps)[0])
+        return slopes[:, 0].detach(), torch.cat(rows, 1)
+
+
+def _unbounded(space: ConvexSet) -> Tensor:
+    free = space.unbounded_coordinates
+    return space.center.isnan() if free is None else free
+
+
+def _barrier(space: ConvexSet, points: Tensor, width: float) -> Tensor:
+    if not space.dimension:
+        return points.new_zeros(len(points))
+    with Smoothing(width):
+        return space.differentiable_barrier(points).nan_to_num(math.inf, math.inf, math.inf)

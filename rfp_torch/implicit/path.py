@@ -1,0 +1,136 @@
+"""Follow every game's central path at once, by Newton's method with a tangent predictor.
+
+With G the gradient of the saddle function and K its Hessian, a step toward a lower t solves
+
+    K d = −(G + Δt ∂G/∂t)
+
+A saddle has no merit function, so a step must shorten the next Newton step as the same factors give it: Deuflhard's
+natural monotonicity test. Lengths are in the local norm, ‖d‖² = (dx′ Kxx dx − dy′ Kyy dy) / μ.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from samplers.core.errors import PayoffError
+
+from .games import Games, Stage
+
+LAST_PROGRESS = 1e-10  # at which the path is within rounding of its end, for a Hessian that holds its inverse too
+MOST_STEPS = 400
+HALVINGS = 40
+PREDICTOR_HALVINGS = 3
+LADDER, RUNGS = 0.8, 8  # the shares of a step that are tried at once, for the longest that stays inside
+FRACTION_TO_BOUNDARY = 0.9
+NEAR = 1.0  # the length of Newton's step, within which an iterate counts as on the path
+LOOSE = 2.0  # and that which a predicted one may have
+REDUCTIONS = (0.5, 0.02)  # the least and the most by which t is cut at once
+SECANT = 0.01  # of t, over which ∂G/∂t is measured
+SOLVED = 1e-6  # the length of the last step
+ROUNDED = 1e-3  # or this, once it no longer falls
+LEAST_CURVATURE = -1e-7  # of the largest in a block, that rounding explains
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """Every game's G, K and the factors of K, at these pairs."""
+
+    pairs: Tensor
+    stage: Stage
+    gradient: Tensor
+    metric: Tensor  # the two diagonal blocks of K, as positive ones, over μ
+    factors: tuple[Tensor, Tensor]
+
+    @classmethod
+    def at(cls, games: Games, pairs: Tensor, stage: Stage) -> Linearisation:
+        gradient, hessian = games.gradient_and_hessian(pairs, stage)
+        if (is_bad := ~(hessian.sum((1, 2)) + gradient.sum(1)).isfinite()).any():
+            raise PayoffError(
+                f"autograd gives no finite second derivative of the payoff{games.which(is_bad)}; use rfp.value"
+            )
+        metric = hessian * ((games.signs[:, None] + games.signs) / 2) / (games.scales * stage.progress)[:, None, None]
+        return cls(pairs, stage, gradient, metric, torch.linalg.lu_factor_ex(hessian)[:2])
+
+    def solve(self, sides: Tensor) -> Tensor:
+        return torch.linalg.lu_solve(*self.factors, sides[..., None])[..., 0]
+
+    def length(self, steps: Tensor) -> Tensor:
+        return ((self.metric @ steps[..., None])[..., 0] * steps).sum(1).abs().sqrt().nan_to_num(math.inf, math.inf)
+
+    @property
+    def curves_wrongly(self) -> Tensor:
+        diagonal = self.metric.diagonal(0, 1, 2).abs()
+        shifted = self.metric - LEAST_CURVATURE * torch.diag_embed(diagonal + diagonal.amax(1, True))
+        return torch.linalg.cholesky_ex(shifted + 1e-300 * torch.eye(diagonal.shape[1]).to(shifted)).info > 0
+
+
+def follow(games: Games, floor: float, last: float, most_steps: int) -> tuple[Linearisation, Tensor]:
+    """The linearisation at the end of the path, and the last Newton step from it."""
+    pairs, stage, reduction, before = games.centers, Stage(1.0, floor), 0.1, math.inf
+    for _ in range(most_steps):
+        here = Linearisation.at(games, pairs, stage)
+        if (is_wrong := here.curves_wrongly).any():
+            raise PayoffError(
+                f"the payoff{games.which(is_wrong)} is not convex-concave, so its answer may be mixed, and has no "
+                "gradient; use rfp.value, or add a convex penalty that outweighs its curvature"
+            )
+        step = -here.solve(here.gradient)
+        lengths = here.length(step)
+        longest = float(lengths.max())
+        if stage.progress <= last and (longest <= SOLVED or before / 2 < longest <= ROUNDED):
+            return here, step
+        before = longest if stage.progress <= last else math.inf
+        if longest > NEAR or stage.progress <= last:
+            pairs, _ = _line_search(games, here, stage, step, lengths)
+            continue
+        lower = replace(stage, progress=max(reduction * stage.progress, last))
+        change = games.gradient(pairs, replace(stage, progress=(1 - SECANT) * stage.progress)) - here.gradient
+        step = step - here.solve(change) * (1 - lower.progress / stage.progress) / SECANT
+        pairs, is_whole = _line_search(games, here, lower, step, None)
+        stage, reduction = lower, min(max(reduction ** (1.5 if is_whole else 0.7), REDUCTIONS[1]), REDUCTIONS[0])
+    raise PayoffError(
+        f"Newton's method did not converge for the payoff{games.which(lengths == lengths.max())} "
+        f"in {most_steps} steps. It may have no saddle point, or a kink that is written with `where`; "
+        "try rfp.solve on it, or `abs` and `relu`"
+    )
+
+
+def _line_search(
+    games: Games, here: Linearisation, stage: Stage, step: Tensor, lengths: Tensor | None
+) -> tuple[Tensor, bool]:
+    """Each game halves its own step. Also says whether none had to. Without `lengths`, it is a predictor."""
+    shares, is_done = _inside_shares(games, here.pairs, stage, step), torch.zeros_like(step[:, 0], dtype=torch.bool)
+    for halving in range(HALVINGS):
+        trial = games.moved(here.pairs, shares * step)
+        reached = here.length(here.solve(games.gradient(trial, stage)))
+        if lengths is None:
+            is_done |= (reached <= LOOSE) | (halving >= PREDICTOR_HALVINGS)
+        else:
+            is_done |= reached <= ((1 - shares[:, 0] / 4) * lengths).clamp_min(ROUNDED)
+        if is_done.all():
+            return trial, bool((shares == 1).all())
+        shares = shares.where(is_done[:, None], shares / 2)
+    return trial.where(is_done[:, None], here.pairs), False
+
+
+def _inside_shares(games: Games, pairs: Tensor, stage: Stage, step: Tensor) -> Tensor:
+    """1 where the whole step stays inside the sets, and elsewhere most of the way to their boundary."""
+
+    def is_inside(shares: Tensor) -> Tensor:
+        trials = pairs[:, None] + shares[..., None] * (step[:, None] @ games.basis)
+        return games.barriers(trials, stage).isfinite().all(-1)
+
+    whole = torch.ones_like(step[:, :1])
+    if (fits := is_inside(whole)).all():
+        return whole
+    ladder, tops = LADDER ** torch.arange(1, RUNGS + 1).to(step), whole
+    for _ in range(HALVINGS):
+        longest = (tops * ladder * is_inside(tops * ladder)).amax(1, True)
+        if ((longest > 0) | fits).all():
+            break
+        tops = tops.where(longest > 0, tops * ladder[-1])
+    return whole.where(fits, FRACTION_TO_BOUNDARY * longest)
