@@ -1,6 +1,7 @@
 """`Adversary`: the maximiser of an ordinary training loop."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, distributed, nn
@@ -48,6 +49,7 @@ class Adversary(nn.Module):
                 f"{space!r} has no projection; use a simpler set, and put the rest in the loss with a multiplier"
             )
         self.space, self.lr = space, None if lr is None else check_positive("lr", lr)
+        self._played: Tensor | None = None
         start, free = space.center, space.unbounded_coordinates
         if isinstance(space, Parameters):
             self.module = module_and_gradient(space)[0]
@@ -55,7 +57,7 @@ class Adversary(nn.Module):
         else:
             like, start = torch.zeros(()), start if free is None else space.project(start.where(~free, 0)[None])[0]
             self.weight = nn.Parameter(start.reshape(space.shape).to(like, copy=True))
-        start = start.to(like, copy=True)
+        start = start.to(like.device, torch.promote_types(like.dtype, torch.float32), copy=True)
         for name, value in (("mean", start), ("origin", start.clone()), ("last_gradient", 0 * start)):
             self.register_buffer(name, value)
         for name in ("root_of_squares", "distance"):
@@ -63,7 +65,19 @@ class Adversary(nn.Module):
         self.register_buffer("steps", torch.zeros((), dtype=torch.long, device=start.device))
 
     def forward(self) -> Any:
-        return self.module if isinstance(self.space, Parameters) else self.weight.clone()
+        if isinstance(self.space, Parameters):
+            return self.module
+        self._played = self.weight.detach().clone()
+        return self.weight.clone()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `to` calls. Sums over many steps would stall in half precision, so they keep at least float32."""
+        kept, self._played = dict(self.named_buffers(recurse=False)), None
+        super()._apply(fn, recurse)
+        for name, moved in list(self.named_buffers(recurse=False)):
+            if moved.is_floating_point() and moved.itemsize < 4:
+                setattr(self, name, kept[name].to(moved.device))
+        return self
 
     @property
     def average(self) -> Tensor:
@@ -78,8 +92,13 @@ class Adversary(nn.Module):
         if space.can("entropic_step"):
             centred = space.along_hull(gradient[None])[0]
             rate = self._rate(centred.abs().max(), MIRROR_REACH)
-            moved = space.entropic_step(point[None], rate * centred[None]).clamp_min(torch.finfo(self.mean.dtype).tiny)
+            moved = space.entropic_step(point[None], rate * centred[None]).clamp_min(
+                torch.finfo(self.weight.dtype).tiny
+            )
         else:
+            if (free := space.unbounded_coordinates) is not None and not isinstance(space, Parameters):
+                # A slack constraint pushes its multiplier against 0, which must not slow it later.
+                gradient = gradient.where(~free | (space.project((point + gradient)[None])[0] != point), 0)
             optimistic = 2 * gradient - self.last_gradient if self.steps else gradient
             moved = space.project((point + self._projected_rate(space, point, gradient) * optimistic)[None])
         self.steps += 1
@@ -97,6 +116,11 @@ class Adversary(nn.Module):
             point, gradient = weights_of(self.space, None), module_and_gradient(self.space)[1]
         else:
             point, gradient = self.weight, self.weight.grad
+            played, self._played = self._played, None
+            if played is not None and not torch.equal(played, point):
+                raise ValueError(
+                    "something has moved the adversary since it was called; leave its parameters out of the optimiser"
+                )
         if gradient is None:
             raise ValueError("the adversary has no gradient; call `backward` on a loss that uses it, and then `step`")
         point, gradient = (each.flatten().to(self.mean.device, torch.float64, copy=True) for each in (point, gradient))

@@ -1,7 +1,7 @@
 """`equilibrium`: a game as a differentiable layer."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -11,11 +11,12 @@ from torch import Tensor
 
 from samplers.core.clock import OutOfTime, until
 from samplers.core.errors import PayoffError, check_positive
-from samplers.core.tensors import own_autograd
+from samplers.core.tensors import is_transformed, own_autograd
 from samplers.functions.conventions import refusing_to_learn
 from samplers.functions.promotion import Promotion
-from samplers.functions.watching import Reads
+from samplers.functions.watching import Reads, tensors_in
 from samplers.geometry.convex_set import ConvexSet, check_set
+from samplers.sets.box import Box
 
 from ..games.game import Game, as_game, on_points
 from ..implicit.games import Games
@@ -43,13 +44,15 @@ def equilibrium(
     and with useful gradients where the exact ones are zero. The sets need barriers, and the payoff second derivatives
     but for its kinks. The results have the dtype and device of the tensors that the payoff reads.
 
-    An answer that is mixed, not unique or not found raises `PayoffError`, and a second derivative raises too. Of
-    `solve`'s options it takes `seed`, `device`, `max_seconds`, `max_rounds` (Newton steps) and `eps`, though it always
-    solves to about 1e-9 of the payoff's range. Convexity is tested, and not verified.
+    An answer that is mixed, not unique or not found raises `PayoffError`. Second derivatives and `torch.func` raise.
+    Of `solve`'s options it takes `seed`, `device`, `max_seconds`, `max_rounds` (Newton steps) and `eps`, though it
+    always solves to about 1e-9 of the payoff's range. Convexity is tested, and not verified.
 
         x, y = equilibrium(lambda x, y, A: x @ A @ y, Simplex(3), Simplex(3), matrices, beta=20)
         cross_entropy(x.log(), observed_plays).backward()
     """
+    if is_transformed():
+        raise ValueError("equilibrium does not work under torch.func; give a batch as `data`, and use `backward`")
     started, checked = time.perf_counter(), _checked(options)
     floor = 0.0 if beta is None else 1 / check_positive("beta", beta)
     columns = [] if data is None else _columns(data)
@@ -57,6 +60,8 @@ def equilibrium(
     def row_of(parts: Sequence[Tensor]) -> list[Any]:
         return [tuple(parts)] if isinstance(data, tuple) else list(parts)
 
+    if not isinstance(payoff, Game) and Y is None:
+        Y = Box([0.0], [0.0])
     if data is None or isinstance(payoff, Game):
         game = as_game(payoff, X, Y)
         payoff, X, Y = game.payoff, game.X, game.Y
@@ -71,10 +76,9 @@ def equilibrium(
 
     with refusing_to_learn("payoff"):
         read = _tensors_read(of_points, [own[0] for own in spaces], rows[0])
-    learned = [tensor for tensor in read if tensor.requires_grad] or read
-    dtype = reduce(torch.promote_types, [tensor.dtype for tensor in learned] or [torch.float64])
+    dtype = reduce(torch.promote_types, [tensor.dtype for tensor in read] or [torch.float64])
     home = max((tensor.device for tensor in read), key=lambda device: device.type != "cpu", default=torch.device("cpu"))
-    wants_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in read)
+    wants_graph = torch.is_grad_enabled()
     with own_autograd():
         placed = {space: space.to(torch.device(checked.device or home)) for own in spaces for space in set(own)}
         columns = [_widened(part) for part in columns]
@@ -119,6 +123,10 @@ def _checked(options: dict[str, Any]) -> Options:
 
 def _columns(data: Any) -> list[Tensor]:
     given = data if isinstance(data, tuple) else [data]
+    if any(isinstance(part, Mapping) or (isinstance(part, list) and [*tensors_in(part)]) for part in given):
+        raise ValueError(
+            "data must be a tensor with a row for each game, or a tuple of them; use torch.stack on a list"
+        )
     parts = [part if isinstance(part, Tensor) else torch.as_tensor(np.asarray(part)) for part in given]
     if not all(part.ndim and len(part) for part in parts) or len({len(part) for part in parts}) != 1:
         raise ValueError("data must be a tensor, or a tuple of them, with equally many rows and at least one")

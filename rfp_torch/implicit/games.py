@@ -18,6 +18,7 @@ from torch import Tensor
 from samplers.core.clock import tick
 from samplers.core.errors import PayoffError
 from samplers.core.tensors import make_generator
+from samplers.functions.batched import RANDOM
 from samplers.functions.promotion import Promotion
 from samplers.geometry.convex_set import ConvexSet
 from samplers.graphs.support import by_formulas
@@ -26,7 +27,9 @@ from .smoothing import Smoothing
 
 MOST_DIMENSIONS = 3000  # of one game, whose Newton system is dense
 HESSIAN_ROWS = 2**14  # copies of the pairs that are differentiated at once
-SPREAD_POINTS = 8
+SPREAD_POINTS = 4
+NEAR_SHARE = 0.1  # of the way to a random point, since far out a payoff may be out of all proportion
+UNMOVED = 1e-12  # of the payoff, a change that is only rounding
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Games:
         self.basis = self.basis[0] if alike else self.basis
         self.signs = torch.cat([self.centers.new_full((count,), sign) for count, sign in zip(self.dimensions, (1, -1))])
         self._set_widths = [self._width_for(own) for own in spaces]
-        self.scales = self._scales()
+        self.scales, self._units = self._scales(), self._kink_units()
 
     def _parts(self, pairs: Tensor) -> Iterator[tuple[int, list[tuple[ConvexSet, Tensor]]]]:
         """For each player, each set with the points of the games that have it."""
@@ -85,19 +88,42 @@ class Games:
         return self.by_sets(lambda space, _: space.spread_points(count, generator)[None])
 
     def _scales(self) -> Tensor:
-        """How much each payoff varies over its sets."""
-        pairs = self.spread(SPREAD_POINTS, 0)
-        with torch.no_grad():
-            try:
-                values = self.payoffs(pairs)
-            except Exception:  # such as a Python `if`; a loop says what is wrong, if anything is
-                self._is_mapped = False
-                values = self.payoffs(pairs)
-        if not values.isfinite().all():
-            raise PayoffError(
-                f"the payoff{self.which(~values.isfinite().all(1))} is not finite on its sets; mend it there"
+        """How much each payoff varies about the centre, for the player who can change it less."""
+        near = self.centers[:, None].lerp(self.spread(SPREAD_POINTS, 0), NEAR_SHARE)
+        is_x = torch.arange(near.shape[2], device=near.device) < self.sizes[0]
+        pairs = torch.cat([near, near.roll(1, 1).where(is_x, near), near.where(is_x, near.roll(1, 1))], 1)
+        try:
+            values = self.payoffs(pairs)
+        except Exception:  # such as a Python `if`; a loop says what is wrong, if anything is
+            self._is_mapped = False
+            values = self.payoffs(pairs)
+            if not torch.allclose(self.payoffs(pairs[:, :1]), values[:, :1], rtol=1e-12, atol=0, equal_nan=True):
+                raise PayoffError(f"the payoff {RANDOM}") from None
+        if (is_bad := ~values.isfinite().all(1)).any():
+            raise PayoffError(f"the payoff{self.which(is_bad)} is not finite on its sets; mend it there")
+        base, *moved = values.chunk(3, 1)
+        changes = torch.stack([(own - base).abs().mean(1) for own in moved])
+        least = changes.where(changes > UNMOVED * values.abs().amax(1), math.inf).amin(0) / NEAR_SHARE
+        return least.where(least.isfinite(), 1.0)
+
+    def _kink_units(self) -> list[float]:
+        """How much each kink's argument varies, in the first game."""
+        modes = [Smoothing(1e-100), Smoothing(1e-100)]
+        with by_formulas():
+            for pair, mode in zip(self.spread(2, 0)[0], modes):
+                self._payoff_at(mode, pair, *(part[0] for part in self._data))
+        changes = (
+            max(
+                (
+                    float((a - b).abs().nan_to_num(0, 0).max())
+                    for a, b in zip(*pair)
+                    if a.shape == b.shape and a.numel()
+                ),
+                default=0.0,
             )
-        return torch.where(values.std(1) > 0, values.std(1), 1.0)
+            for pair in zip(*(mode.arguments for mode in modes))
+        )
+        return [change or 1.0 for change in changes]
 
     def which(self, is_at_fault: Tensor) -> str:
         return f" of game {int(is_at_fault.nonzero()[0])}" if self.count > 1 else ""
@@ -112,12 +138,9 @@ class Games:
 
     def payoffs(self, pairs: Tensor, width: float = 0.0) -> Tensor:
         """games × copies, for games × copies × size. With a `width`, the kinks are smoothed."""
-        shapes = [own[0].shape for own in self.spaces]
 
         def payoff(pair: Tensor, *row: Tensor) -> Tensor:
-            x, y = (point.reshape(shape) for point, shape in zip(pair.split(self.sizes), shapes))
-            with Promotion() if self._promotes else nullcontext(), Smoothing(width) if width else nullcontext():
-                return self._payoff(x, y, *row).reshape(())
+            return self._payoff_at(Smoothing(width, self._units) if width else nullcontext(), pair, *row)
 
         tick()
         with by_formulas():
@@ -127,12 +150,17 @@ class Games:
                 [torch.stack([payoff(pair, *row) for pair in own]) for own, *row in zip(pairs, *self._data)]
             )
 
+    def _payoff_at(self, smoothing: Any, pair: Tensor, *row: Tensor) -> Tensor:
+        x, y = (point.reshape(own[0].shape).clone() for point, own in zip(pair.split(self.sizes), self.spaces))
+        with Promotion() if self._promotes else nullcontext(), smoothing:
+            return self._payoff(x, y, *row).reshape(())
+
     def barriers(self, pairs: Tensor, stage: Stage) -> Tensor:
         """games × copies × players; not finite outside the sets."""
         columns = [
             torch.cat(
                 [
-                    _barrier(space, points.flatten(0, 1), self._set_widths[index] * stage.progress)
+                    _barrier(space, points.flatten(0, 1), self._set_widths[index] * min(stage.progress, 1))
                     for space, points in parts
                 ]
             )

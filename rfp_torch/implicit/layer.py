@@ -57,6 +57,8 @@ def tied(games: Games, end: Linearisation, step: Tensor) -> Tensor:
     def carried(pairs: Tensor) -> Tensor:
         return games.by_sets(lambda space, points: space.tied_to_definition(points), pairs)
 
+    if not games.payoffs(here := carried(end.pairs)[:, None]).requires_grad and not here.requires_grad:
+        return games.moved(end.pairs, step)
     zeros = torch.zeros_like(step, requires_grad=True)
     total = games.payoffs(carried(games.moved(end.pairs, zeros))[:, None], end.stage.progress).sum()
     (residual,) = torch.autograd.grad(total + 0 * zeros.sum(), zeros, create_graph=True)

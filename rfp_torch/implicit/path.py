@@ -22,7 +22,10 @@ from .games import Games, Stage
 
 LAST_PROGRESS = 1e-10  # at which the path is within rounding of its end, for a Hessian that holds its inverse too
 MOST_STEPS = 400
-HALVINGS = 40
+HALVINGS = 30
+PATIENCE = 8  # corrections at one t, after which the path counts as lost
+RESTART_GROWTH = 30.0
+FIRST_REDUCTION = 0.1
 PREDICTOR_HALVINGS = 3
 LADDER, RUNGS = 0.8, 8  # the shares of a step that are tried at once, for the longest that stays inside
 FRACTION_TO_BOUNDARY = 0.9
@@ -69,34 +72,53 @@ class Linearisation:
 
 
 def follow(games: Games, floor: float, last: float, most_steps: int) -> tuple[Linearisation, Tensor]:
-    """The linearisation at the end of the path, and the last Newton step from it."""
-    pairs, stage, reduction, before = games.centers, Stage(1.0, floor), 0.1, math.inf
+    """The linearisation at the end of the path, and the last Newton step from it.
+
+    If the corrections lose the path, it goes back to the `anchor`, the last iterate that was on it, and cuts t by less.
+    """
+    pairs, stage, reduction, before = games.centers, Stage(1.0, floor), FIRST_REDUCTION, math.inf
+    anchor, corrections, patience = None, 0, PATIENCE
     for _ in range(most_steps):
         here = Linearisation.at(games, pairs, stage)
-        if (is_wrong := here.curves_wrongly).any():
-            raise PayoffError(
-                f"the payoff{games.which(is_wrong)} is not convex-concave, so its answer may be mixed, and has no "
-                "gradient; use rfp.value, or add a convex penalty that outweighs its curvature"
-            )
+        _check_curvature(games, here)
         step = -here.solve(here.gradient)
         lengths = here.length(step)
-        longest = float(lengths.max())
-        if stage.progress <= last and (longest <= SOLVED or before / 2 < longest <= ROUNDED):
+        longest, is_last = float(lengths.max()), stage.progress <= last
+        if is_last and (longest <= SOLVED or before / 2 < longest <= ROUNDED):
             return here, step
-        before = longest if stage.progress <= last else math.inf
-        if longest > NEAR or stage.progress <= last:
-            pairs, _ = _line_search(games, here, stage, step, lengths)
+        before, is_lost = longest if is_last else math.inf, longest > NEAR and corrections >= patience
+        if not is_lost and (longest > NEAR or is_last):
+            pairs, corrections = _line_search(games, here, stage, step, lengths)[0], corrections + 1
             continue
-        lower = replace(stage, progress=max(reduction * stage.progress, last))
-        change = games.gradient(pairs, replace(stage, progress=(1 - SECANT) * stage.progress)) - here.gradient
-        step = step - here.solve(change) * (1 - lower.progress / stage.progress) / SECANT
-        pairs, is_whole = _line_search(games, here, lower, step, None)
-        stage, reduction = lower, min(max(reduction ** (1.5 if is_whole else 0.7), REDUCTIONS[1]), REDUCTIONS[0])
+        if is_lost:
+            reduction, patience = min(reduction**0.4, REDUCTIONS[0]), patience + 1
+        anchor, corrections = anchor if is_lost else here, 0
+        if anchor is None:  # the first μ was too small to reach the path from the centres
+            pairs, stage = games.centers, replace(stage, progress=RESTART_GROWTH * stage.progress)
+            continue
+        stage = replace(stage, progress=max(reduction * anchor.stage.progress, last))
+        pairs, is_whole = _predicted(games, anchor, stage)
+        reduction = min(max(reduction ** (1.5 if is_whole and not is_lost else 0.7), REDUCTIONS[1]), REDUCTIONS[0])
     raise PayoffError(
         f"Newton's method did not converge for the payoff{games.which(lengths == lengths.max())} "
         f"in {most_steps} steps. It may have no saddle point, or a kink that is written with `where`; "
         "try rfp.solve on it, or `abs` and `relu`"
     )
+
+
+def _check_curvature(games: Games, here: Linearisation) -> None:
+    if (is_wrong := here.curves_wrongly).any():
+        raise PayoffError(
+            f"the payoff{games.which(is_wrong)} is not convex-concave, so its answer may be mixed, and has no "
+            "gradient; use rfp.value, or add a convex penalty that outweighs its curvature"
+        )
+
+
+def _predicted(games: Games, here: Linearisation, lower: Stage) -> tuple[Tensor, bool]:
+    """Along the path's tangent, and whether the whole step was taken."""
+    change = games.gradient(here.pairs, replace(lower, progress=(1 - SECANT) * here.stage.progress)) - here.gradient
+    step = -here.solve(here.gradient + change * (1 - lower.progress / here.stage.progress) / SECANT)
+    return _line_search(games, here, lower, step, None)
 
 
 def _line_search(

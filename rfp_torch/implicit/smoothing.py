@@ -7,39 +7,53 @@ exact to δ. At a solution that sits on a kink, its curvature of 1/δ acts as th
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from samplers.functions.promotion import writes_in_place
+from samplers.functions.watching import tensors_in
+
 BISECTIONS = 56  # for the level of the k largest
 
 
 class Smoothing(TorchFunctionMode):
-    """Each method is the smooth form of torch's function of that name. One that gives None leaves the call as it is."""
+    """Each method is the smooth form of torch's function of that name. One that gives None leaves the call as it is.
 
-    def __init__(self, width: float) -> None:
+    δ is `width` times the kink's own unit: `units` has one for each such call in turn. `arguments` keeps what they got.
+    """
+
+    def __init__(self, width: float, units: Sequence[float] = ()) -> None:
         super().__init__()
-        self._width = width
+        self._share, self._width, self._units = width, width, iter(units)
+        self.arguments: list[list[Tensor]] = []
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        name = ALIASES.get(name, name)
-        is_kink = name in SMOOTHED and args and isinstance(args[0], Tensor) and args[0].is_floating_point()
-        result = getattr(self, name)(*args, **kwargs) if is_kink else None
-        return func(*args, **kwargs) if result is None else result
+        writes, name = writes_in_place(name) or kwargs.get("inplace"), name.strip("_")
+        if (name := ALIASES.get(name, name)) not in SMOOTHED or "out" in kwargs:
+            return func(*args, **kwargs)
+        named = {ALIASES.get(key, key): value for key, value in kwargs.items() if key != "inplace"}
+        u, *others = args or [named.pop("input", None)]
+        if not (isinstance(u, Tensor) and u.is_floating_point()):
+            return func(*args, **kwargs)
+        self.arguments.append(list(tensors_in([u, others, list(named.values())])))
+        self._width = self._share * next(self._units, 1.0)
+        result = getattr(self, name)(u.clone() if writes else u, *others, **named)
+        return func(*args, **kwargs) if result is None else u.copy_(result) if writes else result
 
     def abs(self, u: Tensor) -> Tensor:
         return (u * u + self._width**2).sqrt()
 
-    def relu(self, u: Tensor, inplace: bool = False) -> Tensor:
+    def relu(self, u: Tensor) -> Tensor:
         """(u + |u|) / 2, in a form that keeps its digits below 0."""
         size = self.abs(u)
         return torch.where(u > 0, (u + size) / 2, self._width**2 / 2 / (size - torch.where(u > 0, 0, u)))
 
-    def leaky_relu(self, u: Tensor, negative_slope: float = 0.01, inplace: bool = False) -> Tensor:
+    def leaky_relu(self, u: Tensor, negative_slope: float = 0.01) -> Tensor:
         return negative_slope * u + (1 - negative_slope) * self.relu(u)
 
     def maximum(self, u: Tensor, other: Any) -> Tensor:
@@ -59,7 +73,10 @@ class Smoothing(TorchFunctionMode):
     def clamp_max(self, u: Tensor, max: Any) -> Tensor:
         return self.minimum(u, max)
 
-    def hardtanh(self, u: Tensor, min_val: float = -1.0, max_val: float = 1.0, inplace: bool = False) -> Tensor:
+    def relu6(self, u: Tensor) -> Tensor:
+        return self.clamp(u, 0.0, 6.0)
+
+    def hardtanh(self, u: Tensor, min_val: float = -1.0, max_val: float = 1.0) -> Tensor:
         return self.clamp(u, min_val, max_val)
 
     def amax(self, u: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
@@ -94,6 +111,9 @@ class Smoothing(TorchFunctionMode):
         sums = torch.cat([sums, rows.sum(-1)], -1) if k == u.shape[dim] else sums
         values = torch.cat([sums[..., :1], sums.diff()], -1).movedim(-1, dim)
         return torch.return_types.topk((values if largest else -values, u.topk(k, dim, largest).indices))
+
+    def sort(self, u: Tensor, dim: int = -1, descending: bool = False, stable: bool = False) -> Any:
+        return torch.return_types.sort(tuple(self.topk(u, u.shape[dim], dim, descending)))
 
     def _sums_of_largest(self, rows: Tensor, counts: Tensor) -> Tensor:
         def excess(u: Tensor, level: Tensor) -> Tensor:
@@ -130,6 +150,9 @@ class Smoothing(TorchFunctionMode):
     ) -> Tensor | None:
         return self.norm(u, ord, dim, keepdim) if ord in (None, "fro") or len(_dims(u, dim)) == 1 else None
 
+    def dist(self, u: Tensor, other: Tensor, p: float = 2) -> Tensor | None:
+        return self.vector_norm(u - other, p)
+
     def l1_loss(self, u: Tensor, target: Tensor, reduction: str = "mean", **others: Any) -> Tensor | None:
         losses = self.abs(u - target)
         is_plain = all(value is None for value in others.values())
@@ -142,7 +165,8 @@ def _dims(u: Tensor, dim: Any) -> tuple[int, ...]:
 
 ALIASES = {
     "absolute": "abs",
-    "__abs__": "abs",
+    "axis": "dim",
+    "keepdims": "keepdim",
     "clip": "clamp",
     "linalg_vector_norm": "vector_norm",
     "fmax": "maximum",

@@ -20,7 +20,7 @@ CODES = (
     "constant", "diagonal", "dense", "sparse", "mul", "where",
     "amax", "logsumexp", "norm", "p-norm",
     "relu", "comparison", "pow", "relu(·)^p", "exp", "log", "xlogx", "softplus", "sigmoid", "tanh", "erf", "atan",
-    "gelu", "gelu_tanh", "silu", "mish", "sin", "cos", "sinh", "cosh", "elu", "huber",
+    "gelu", "gelu_tanh", "silu", "mish", "sin", "cos", "sinh", "cosh", "elu", "huber", "lgamma", "log_ndtr",
 )  # fmt: skip
 SPARSE_BELOW = 0.4  # share of non-zeros
 SHORTEST_RUN = 6

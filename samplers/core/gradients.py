@@ -10,7 +10,7 @@ from torch import Tensor
 from .tensors import is_functionalizing, outside_transform
 
 NOT_THROUGH = (
-    "the value depends on tensors that define {}, and cannot be differentiated through them. "
+    "the result depends on tensors that define {}, and cannot be differentiated through them. "
     "Detach them (or freeze the module), or move that constraint into the payoff with a multiplier"
 )
 NOT_TWICE = "the second derivative of {} is not available; differentiate it once, or take differences of its gradients"

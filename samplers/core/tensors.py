@@ -47,6 +47,11 @@ def without_transforms(function: Callable[..., None]) -> Callable[..., None]:
     return plain
 
 
+def is_transformed() -> bool:
+    """Whether this runs under one of `torch.func`'s transforms."""
+    return bool(torch._C._are_functorch_transforms_active())
+
+
 def is_functionalizing() -> bool:
     """Whether `torch.func.functionalize` is among the transforms that are running."""
     running = torch._C._functorch.get_interpreter_stack() or ()

@@ -7,7 +7,7 @@ enum Code {
     CONSTANT, DIAGONAL, DENSE, SPARSE, MUL, WHERE,
     SUM_LARGEST, LOGSUMEXP, NORM, P_NORM,
     RELU, COMPARISON, POW, HINGE, EXP, LOG, XLOGX, SOFTPLUS, SIGMOID, TANH, ERF, ATAN, GELU, GELU_TANH, SILU, MISH,
-    SIN, COS, SINH, COSH, ELU, HUBER
+    SIN, COS, SINH, COSH, ELU, HUBER, LGAMMA, LOG_NDTR
 };
 
 struct Tangent { V value, slope; };
@@ -33,6 +33,27 @@ static inline Tangent softplus(V u) {
 static inline Tangent hyperbolic_tangent(V u) {
     V value = 2 * logistic(2 * u) - 1;
     return {value, 1 - value * value};
+}
+
+// ψ(a) = ψ(a + 1) − 1/a, up to where the asymptotic series holds.
+static inline double digamma(double a) {
+    double sum = 0;
+    for (; a > 0 && a < 12; a++) sum -= 1 / a;
+    const double s = 1 / (a * a);
+    return sum + std::log(a) - 0.5 / a - s * (1.0 / 12 - s * (1.0 / 120 - s * (1.0 / 252 - s * (1.0 / 240 - s / 132))));
+}
+
+static inline double log_gamma(double a) {
+    if (a < 100) return std::log(std::tgamma(a));  // std::lgamma writes a global, which threads would share
+    return (a - 0.5) * std::log(a) - a + std::log(2 * M_PI) / 2 + (1.0 / 12 - 1 / (360 * a * a)) / a;
+}
+
+// log Φ. Far to the left erfc underflows, and its asymptotic series takes over.
+static inline double log_ndtr(double a) {
+    if (a > 0) return std::log1p(-std::erfc(a * M_SQRT1_2) / 2);
+    if (a > -35) return std::log(std::erfc(-a * M_SQRT1_2) / 2);
+    const double s = 1 / (a * a);
+    return -a * a / 2 - std::log(-a) - std::log(2 * M_PI) / 2 + std::log1p(-s * (1 - s * (3 - s * (15 - 105 * s))));
 }
 
 static inline Tangent gated(V u, V gate, V gate_slope) { return {u * gate, gate + u * gate_slope}; }
@@ -72,6 +93,8 @@ static void elementwise(int64_t code, const double* p, int64_t n, const V* in, V
         case COS: CURVE(return {SCALAR(cos, u), -SCALAR(sin, u)});
         case SINH: CURVE(return {SCALAR(sinh, u), SCALAR(cosh, u)});
         case COSH: CURVE(return {SCALAR(cosh, u), SCALAR(sinh, u)});
+        case LGAMMA: CURVE(return {each(u, log_gamma), each(u, digamma)});
+        case LOG_NDTR: CURVE(V l = each(u, log_ndtr); return {l, exponential(-u * u / 2 - l) * (M_2_SQRTPI * M_SQRT1_2 / 2)});
         case ELU: CURVE(V e = exponential(smaller(u, V{})); return {larger(u, V{}) + (e - 1), e});
         case HUBER: CURVE(V s = smaller(larger(u, all(-1)), all(1)); return {s * (u - s / 2), s});
     }

@@ -93,3 +93,17 @@ def test_two_ranks_give_the_adversary_of_the_joined_batch(tmp_path):
     alone = climb(rfp.Adversary(rfp.Simplex(3)), 10, lambda q: (next(batches) @ q).mean())().tolist()
     for rank in ranks:
         assert list(map(float, rank.communicate(timeout=120)[0].split())) == pytest.approx(2 * alone, abs=1e-6)
+
+
+def test_a_constraint_that_was_slack_does_not_slow_its_multiplier():
+    rested = climb(rfp.Adversary(rfp.Orthant(3)), 50, lambda m: -m.sum())
+    assert torch.equal(climb(rested, 20, torch.sum)() > 0.1, torch.ones(3, dtype=torch.bool))
+    assert rested().min() >= climb(rfp.Adversary(rfp.Orthant(3)), 20, torch.sum)().max()
+
+
+def test_an_optimiser_that_moves_it_is_noticed():
+    adversary = rfp.Adversary(rfp.Simplex(3))
+    (adversary() @ TARGET).backward()
+    torch.optim.SGD(adversary.parameters(), 0.1).step()
+    with pytest.raises(ValueError, match="out of the optimiser"):
+        adversary.step()

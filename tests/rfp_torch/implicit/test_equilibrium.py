@@ -100,3 +100,35 @@ def test_a_second_derivative_raises(entry):
     )
     with pytest.raises(ValueError, match="second derivative"):
         torch.autograd.grad(slope, a)
+
+
+def in_place(x):
+    copy = x.clone()
+    nn.functional.relu(copy, inplace=True)
+    return (2 * copy - x).sum()
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        in_place,
+        lambda x: x.clone().abs_().sum(),
+        lambda x: (1e-9 * x).abs().sum() / 1e-9,
+        lambda x: torch.dist(x, 0 * x, 1),
+        lambda x: torch.stack([x, -x]).amax(axis=0, keepdims=True).sum(),
+    ],
+)
+def test_every_spelling_and_unit_of_a_kink_shrinks_alike(size):
+    targets = torch.tensor([[1.3, 0.2, -0.9]], dtype=torch.float64)
+    x = rfp.equilibrium(lambda x, _, target: (x - target).square().sum() + size(x), CUBE, None, targets)[0]
+    assert x[0].tolist() == pytest.approx([0.8, 0, -0.4], abs=1e-7)
+
+
+def test_a_wide_box_and_a_gradient_in_a_later_row_only():
+    c = torch.tensor([1.0, 2, 3], dtype=torch.float64, requires_grad=True)
+
+    def payoff(x, y, row):
+        return x.exp().sum() - ((c if row > 0 else 1) * x).sum() - y @ y
+
+    x = rfp.equilibrium(payoff, rfp.Box([-30] * 3, 30), CUBE, torch.tensor([0, 1]))[0]
+    assert torch.allclose(x[1], c.log(), atol=1e-7) and torch.allclose(torch.autograd.grad(x.sum(), c)[0], 1 / c)

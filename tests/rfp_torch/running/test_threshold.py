@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.cli import main
 
 LINE = rfp.Box([-1.0], [1.0])
@@ -15,7 +14,7 @@ CASES = {  # the call, and the value
     "central": (lambda **options: rfp.solve(lambda x, y: ((x - 2) ** 2 + x * y).sum(), LINE, LINE, **options), 2.0),
     "values": (lambda **options: rfp.minimize(lambda z: np.hypot(np.asarray(z)[0] - 4, 4), LINE, **options), 5.0),
     "mixed": (lambda **options: rfp.solve(lambda x, y: ((x - y) ** 2).sum(), LINE, LINE, verify=True, **options), 1.0),
-    "searched": (lambda **options: rfp.minimize(lambda z: (7 * z).sin().sum(), games.cube(2), **options), -2.0),
+    "searched": (lambda **options: rfp.minimize(lambda z: (7 * z).sin().sum(), LINE, **options), -1.0),
     "one design": (
         lambda **options: rfp.minimax(lambda x, y: ((x - y) ** 2).sum(), LINE, LINE, verify=True, **options),
         1.0,

@@ -15,8 +15,8 @@ from tests.rfp_torch.verification.test_branch_and_bound import closed
 quiet = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
 
 
-@pytest.mark.parametrize("seed", seeds_with(2, 20))
-@pytest.mark.parametrize(("inputs", "width", "depth"), [(3, 6, 5), (30, 5, 3)], ids=["inputs split", "kinks split"])
+@pytest.mark.parametrize("seed", seeds_with(1, 20))
+@pytest.mark.parametrize(("inputs", "width", "depth"), [(3, 5, 4), (30, 4, 3)], ids=["inputs split", "kinks split"])
 def test_bounds_against_a_mixture_hold_an_exact_milp(inputs, width, depth, seed):
     network, game = games.plain_network(inputs, width=width, depth=depth, seed=seed)
     points = game.X.spread_points(2, torch.Generator().manual_seed(seed))

@@ -28,6 +28,7 @@ ENERGIES = [
         F.softplus(5 * z) + z.sigmoid() + z.tanh() + F.silu(z) + F.elu(z) + F.gelu(z) + z.erf() + z.sin() * z.cos()
     ),
     lambda z: z.flip(-1)[..., :2] * z.amax(-1, True) + z.logsumexp(-1, True) + z.norm(dim=-1, keepdim=True),
+    lambda z: (z + 1.5).lgamma() + (60 * z + 90).lgamma() / 99 + torch.special.log_ndtr(50 * z) / 99,
     lambda z: z.atan() + F.gelu(z, approximate="tanh") + F.mish(2 * z) + z.sinh() * z.cosh() + (z + 2) ** -1.3,
     lambda z: z.topk(3).values.sum(-1, True) + z.norm(3, -1, True) + z.norm(1, -1, True) + torch.where(z > 0, z, z**4),
     lambda z: z.diff().square() + z[..., :1] * z[..., 1:] + (z[..., 1:] + 2) ** -2,
