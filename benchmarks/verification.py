@@ -13,7 +13,7 @@ import rfp_torch as rfp
 from . import games
 from .report import figure, publish, timed
 
-EPS, LIMIT = 1e-3, 90
+EPS, LIMIT = 1e-3, 60
 
 
 def milp_response(network, sign, solution, tolerance, seconds=math.inf):

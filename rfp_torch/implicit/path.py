@@ -34,7 +34,9 @@ LOOSE = 2.0  # and that which a predicted one may have
 REDUCTIONS = (0.5, 0.02)  # the least and the most by which t is cut at once
 SECANT = 0.01  # of t, over which ∂G/∂t is measured
 SOLVED = 1e-6  # the length of the last step
-ROUNDED = 1e-3  # or this, once it no longer falls
+ROUNDED = 5e-5  # or this, once it no longer falls
+NOISY = 0.05  # a length within which Newton's method converges at once, unless rounding stops it
+LARGEST_LAST = 1e-7
 LEAST_CURVATURE = -1e-7  # of the largest in a block, that rounding explains
 
 
@@ -86,6 +88,10 @@ def follow(games: Games, floor: float, last: float, most_steps: int) -> tuple[Li
         longest, is_last = float(lengths.max()), stage.progress <= last
         if is_last and (longest <= SOLVED or before / 2 < longest <= ROUNDED):
             return here, step
+        if is_last and before / 2 < longest <= NOISY and last < LARGEST_LAST:  # slacks this small have too few digits
+            last, before, corrections = 10 * last, math.inf, 0
+            stage = replace(stage, progress=last)
+            continue
         before, is_lost = longest if is_last else math.inf, longest > NEAR and corrections >= patience
         if not is_lost and (longest > NEAR or is_last):
             pairs, corrections = _line_search(games, here, stage, step, lengths)[0], corrections + 1
@@ -132,7 +138,7 @@ def _line_search(
         if lengths is None:
             is_done |= (reached <= LOOSE) | (halving >= PREDICTOR_HALVINGS)
         else:
-            is_done |= reached <= ((1 - shares[:, 0] / 4) * lengths).clamp_min(ROUNDED)
+            is_done |= reached <= ((1 - shares[:, 0] / 4) * lengths).clamp_min(NOISY)
         if is_done.all():
             return trial, bool((shares == 1).all())
         shares = shares.where(is_done[:, None], shares / 2)

@@ -130,9 +130,9 @@ class Smoothing(TorchFunctionMode):
             level = (low + high) / 2
             is_low = excess(fixed, level) > 0
             low, high = level.where(is_low, low), high.where(is_low, level)
-        # One Newton step on the live values gives the level its derivative, and so the sum its second.
-        miss = excess(rows, level)
-        level = level + (miss - miss.detach()) / (self._width**2 / 2 / self.abs(fixed - level) ** 3).sum(-1, True)
+        # The level moves with each entry in proportion to relu″ there, which gives the sum its second derivative.
+        curvatures = (self._width / self.abs(fixed - level)) ** 3
+        level = level + (curvatures / curvatures.sum(-1, True) * (rows - fixed)).sum(-1, True)
         return (counts * level)[..., 0] + self.relu(rows - level).sum(-1)
 
     def vector_norm(self, u: Tensor, ord: Any = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor | None:

@@ -38,7 +38,7 @@ def test_the_answer_has_no_gap_and_its_gradient_is_that_of_differences(name, see
     xs, ys = rfp.equilibrium(payoff, X, Y, torch.stack([A, fixed + 1e-6 * way, fixed - 1e-6 * way]))
     losses = xs @ DATA[0] + ys.sum(1) + ys[:, 0]
     slope = (torch.autograd.grad(losses[0], A)[0] * way).sum()
-    assert float(slope) == pytest.approx((losses[1] - losses[2]).item() / 2e-6, rel=1e-3, abs=1e-5)
+    assert float(slope) == pytest.approx((losses[1] - losses[2]).item() / 2e-6, rel=2e-4, abs=1e-5)
     found = rfp.solve(lambda x, y: payoff(x, y, fixed), X, Y, eps=1e-7, seed=0, max_evaluations=5000)
     assert float(payoff(xs[0], ys[0], fixed).detach()) == pytest.approx(found.value, abs=1e-6 + found.gap)
     assert (xs[0] - found.x).abs().max() < 1e-2
@@ -100,6 +100,13 @@ def test_a_second_derivative_raises(entry):
     )
     with pytest.raises(ValueError, match="second derivative"):
         torch.autograd.grad(slope, a)
+
+
+def test_a_batch_on_curved_sets_ends_where_rounding_allows():
+    payoff, X, Y = GAMES["curved sets"]
+    matrices = games.normals(1)(16, 3, 3)
+    together, alone = (rfp.equilibrium(payoff, X, Y, data)[0] for data in (matrices, matrices[:1]))
+    assert torch.allclose(together[0], alone[0], atol=1e-6)
 
 
 def in_place(x):
