@@ -90,7 +90,7 @@ class Tree:
         self.weights = weights
         self.rows, self.join = rows_of_cost(payoff.result, cost.player.sign, len(cost.opponents), weights is None)
         fixed = {payoff.variables[1 - index]: payoff.domains[1 - index].coordinates(cost.opponents)}
-        self._fixed, self.network = fixed, Network([self.rows], self.domain.variable, fixed, known.point.device)
+        self.network = Network([self.rows], self.domain.variable, fixed, known.point.device)
         self.low, self.high = (self.network.tensor(end)[None] for end in self.domain.variable.range)
         self.numbers = min(CACHED, cost.oracle.memory / 64)
         self._heap: list[tuple[float, int, Nodes]] = []
