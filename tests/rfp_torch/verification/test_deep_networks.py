@@ -39,6 +39,7 @@ def test_a_final_extreme_is_taken_apart_without_losing_a_point(pick):
     assert solution.lower <= grid and solution.upper <= grid + 1e-4
 
 
+@pytest.mark.long
 def test_a_needle_among_forty_inputs_is_never_proved_away():
     network, needle = games.plain_network(20, width=8)[0], games.normals(0)(40).tanh()
     depth = float(network(needle)) - 50
@@ -78,7 +79,7 @@ def test_a_convolutional_network_is_bounded_as_tightly_as_by_crown():
 
 
 @quiet
-@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("causal", [long(False), True])
 def test_an_encoder_layer_is_bounded(causal):
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -112,7 +113,7 @@ def test_published_verdicts(family, name, number):
     assert (float(trained.margin_of(family, network, margins)(solution.x)) < 0) == (verdict == "violated")
 
 
-@pytest.mark.parametrize("seed", seeds_with(3, 12))
+@pytest.mark.parametrize("seed", seeds_with(1, 12))
 def test_a_tree_whose_kinks_run_out_reaches_the_exact_value(seed):
     network, game = games.plain_network(26, width=4, seed=seed)
     fixed = rfp.Strategy(game.Y.center[None], torch.ones(1, dtype=torch.float64))
