@@ -60,11 +60,7 @@ def equilibrium(
     def row_of(parts: Sequence[Tensor]) -> list[Any]:
         return [tuple(parts)] if isinstance(data, tuple) else list(parts)
 
-    if not isinstance(payoff, Game) and Y is None:
-        Y = Box([0.0], [0.0])
-    if data is None or isinstance(payoff, Game):
-        game = as_game(payoff, X, Y)
-        payoff, X, Y = game.payoff, game.X, game.Y
+    payoff, X, Y = _payoff_and_sets(payoff, X, Y, has_data=data is not None)
     rows = list(zip(*columns)) if columns else [()]
     spaces = [
         [check_set(name, own(*row_of(row))) for row in rows] if callable(own) else [check_set(name, own)] * len(rows)
@@ -76,9 +72,7 @@ def equilibrium(
 
     with refusing_to_learn("payoff"):
         read = _tensors_read(of_points, [own[0] for own in spaces], rows[0])
-    dtype = reduce(torch.promote_types, [tensor.dtype for tensor in read] or [torch.float64])
-    home = max((tensor.device for tensor in read), key=lambda device: device.type != "cpu", default=torch.device("cpu"))
-    wants_graph = torch.is_grad_enabled()
+    (dtype, home), wants_graph = _dtype_and_device(read), torch.is_grad_enabled()
     with own_autograd():
         placed = {space: space.to(torch.device(checked.device or home)) for own in spaces for space in set(own)}
         columns = [_widened(part) for part in columns]
@@ -99,9 +93,26 @@ def equilibrium(
     return x, y
 
 
+def _payoff_and_sets(payoff: Any, X: Any, Y: Any, has_data: bool) -> tuple[Callable[..., Any], Any, Any]:
+    """With data, a set may be a function of the row, so the three are no `Game` yet."""
+    if not isinstance(payoff, Game):
+        Y = Box([0.0], [0.0]) if Y is None else Y
+        if has_data:
+            return payoff, X, Y
+    game = as_game(payoff, X, Y)
+    return game.payoff, game.X, game.Y
+
+
+def _dtype_and_device(read: Sequence[Tensor]) -> tuple[torch.dtype, torch.device]:
+    """Of the results: the widest dtype of these tensors, and an accelerator if any is on one."""
+    dtype = reduce(torch.promote_types, [tensor.dtype for tensor in read] or [torch.float64])
+    return dtype, next((tensor.device for tensor in read if not tensor.is_cpu), torch.device("cpu"))
+
+
 def _solved(games: Games, floor: float, options: Options) -> tuple[Tensor, Any, Tensor]:
     if not len(games.signs):
         return games.centers, None, games.centers
+    # The gap on the path is about μ for each face, and a coordinate has up to two.
     last = min(LAST_PROGRESS, options.eps / float(games.scales.max()) / (2 * sum(games.sizes)))
     end, step = follow(games, floor, max(last, FINEST_PROGRESS), options.max_rounds or MOST_STEPS)
     pairs = games.moved(end.pairs, step)
@@ -112,10 +123,9 @@ def _solved(games: Games, floor: float, options: Options) -> tuple[Tensor, Any, 
 
 def _checked(options: dict[str, Any]) -> Options:
     checked, usual = Options(**options), Options()
-    for name in (
-        name for name in options if name not in HONOURED and getattr(checked, name) is not getattr(usual, name)
-    ):
-        raise ValueError(f"equilibrium takes no {name}; leave it out, or use rfp.solve on the same game")
+    for name in options:
+        if name not in HONOURED and getattr(checked, name) is not getattr(usual, name):
+            raise ValueError(f"equilibrium takes no {name}; leave it out, or use rfp.solve on the same game")
     if checked.method not in ("auto", "central"):
         raise ValueError("equilibrium follows the central path; leave out `method`")
     return checked

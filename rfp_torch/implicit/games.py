@@ -60,11 +60,10 @@ class Games:
             raise ValueError(f"equilibrium takes at most {MOST_DIMENSIONS:,} dimensions; use rfp.value, or rfp.solve")
         self.centers = self.by_sets(lambda space, _: space.center[None])
         self.is_open = self.by_sets(lambda space, _: _unbounded(space)[None])
-        alike = all(len(set(own)) == 1 for own in spaces)
-        self.basis = torch.stack(
-            [torch.block_diag(X.basis, Y.basis) for X, Y in [*zip(*spaces)][: 1 if alike else None]]
-        )
-        self.basis = self.basis[0] if alike else self.basis
+        if all(len(set(own)) == 1 for own in spaces):
+            self.basis = torch.block_diag(*(own[0].basis for own in spaces))
+        else:
+            self.basis = torch.stack([torch.block_diag(X.basis, Y.basis) for X, Y in zip(*spaces)])
         self.signs = torch.cat([self.centers.new_full((count,), sign) for count, sign in zip(self.dimensions, (1, -1))])
         self._set_widths = [self._width_for(own) for own in spaces]
         self.scales, self._units = self._scales(), self._kink_units()
@@ -112,18 +111,7 @@ class Games:
         with by_formulas():
             for pair, mode in zip(self.spread(2, 0)[0], modes):
                 self._payoff_at(mode, pair, *(part[0] for part in self._data))
-        changes = (
-            max(
-                (
-                    float((a - b).abs().nan_to_num(0, 0).max())
-                    for a, b in zip(*pair)
-                    if a.shape == b.shape and a.numel()
-                ),
-                default=0.0,
-            )
-            for pair in zip(*(mode.arguments for mode in modes))
-        )
-        return [change or 1.0 for change in changes]
+        return [_largest_change(*pair) or 1.0 for pair in zip(*(mode.arguments for mode in modes))]
 
     def which(self, is_at_fault: Tensor) -> str:
         return f" of game {int(is_at_fault.nonzero()[0])}" if self.count > 1 else ""
@@ -157,25 +145,23 @@ class Games:
 
     def barriers(self, pairs: Tensor, stage: Stage) -> Tensor:
         """games × copies × players; not finite outside the sets."""
-        columns = [
-            torch.cat(
-                [
-                    _barrier(space, points.flatten(0, 1), self._set_widths[index] * min(stage.progress, 1))
-                    for space, points in parts
-                ]
-            )
-            for index, parts in self._parts(pairs)
-        ]
+        columns = []
+        for index, parts in self._parts(pairs):
+            width = self._set_widths[index] * min(stage.progress, 1)
+            columns.append(torch.cat([_barrier(space, points.flatten(0, 1), width) for space, points in parts]))
         return torch.stack(columns, -1).reshape(*pairs.shape[:2], 2)
 
     def saddle_function(self, pairs: Tensor, stage: Stage) -> Tensor:
-        """An unbounded coordinate also has a spring of stiffness μ, which fades with the kinks' width."""
-        fading, signs = self.scales[:, None] * stage.progress, pairs.new_tensor([1, -1])
-        total = self.payoffs(pairs, stage.progress) + (fading + stage.floor) * (self.barriers(pairs, stage) @ signs)
+        """L = F + (μ + 1/β) (B(x) − B(y)) + μ (‖x − x₀‖² − ‖y − y₀‖²) / 2, for the barriers B.
+
+        The last, a proximal term about the centres, is over the unbounded coordinates alone.
+        """
+        mu, signs = self.scales[:, None] * stage.progress, pairs.new_tensor([1, -1])
+        total = self.payoffs(pairs, stage.progress) + (mu + stage.floor) * (self.barriers(pairs, stage) @ signs)
         if not self.is_open.any():
             return total
         of_x, of_y = ((pairs - self.centers[:, None]).square() * self.is_open[:, None]).split(self.sizes, -1)
-        return total + fading * (of_x.sum(-1) - of_y.sum(-1)) / 2
+        return total + mu * (of_x.sum(-1) - of_y.sum(-1)) / 2
 
     def moved(self, pairs: Tensor, steps: Tensor) -> Tensor:
         return pairs + (steps[:, None] @ self.basis)[:, 0]
@@ -195,6 +181,11 @@ class Games:
             (slopes,) = torch.autograd.grad(total, steps, create_graph=True)
             rows.append(torch.autograd.grad((slopes * units).sum() + 0 * steps.sum(), steps)[0])
         return slopes[:, 0].detach(), torch.cat(rows, 1)
+
+
+def _largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
+    changes = ((a - b).abs().nan_to_num(0, 0) for a, b in zip(before, after) if a.shape == b.shape and a.numel())
+    return max((float(change.max()) for change in changes), default=0.0)
 
 
 def _unbounded(space: ConvexSet) -> Tensor:

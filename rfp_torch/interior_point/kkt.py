@@ -121,21 +121,21 @@ class KKTSystem:
     def _are_diagonal(self, *groups: int) -> bool:
         return not self._equalities and all(self._blocks[at, at].ndim == 1 for at in groups)
 
+    def _suits_one_sparse_factor(self, sparse_players: Sequence[int]) -> bool:
+        """A small system that is sparse, and not just diagonal. Pivots that may cross the groups keep more digits."""
+        if len(sparse_players) < len(self._groups) or sum(self._sizes) > ALWAYS_PIVOTED:
+            return False
+        is_coupled_densely = len(sparse_players) == 2 and is_dense(self._blocks.get((0, 1)))
+        return not is_coupled_densely and any(self._blocks[at, at].ndim > 1 for at in sparse_players)
+
     def _groups_to_eliminate(self) -> list[int]:
         if sum(self._sizes) <= ALL_DENSE:
             return []
         eliminated = [
             at for at in self._groups.values() if not is_dense(self._blocks[at, at]) and self._sizes[at] > FEW
         ]
-        is_all_sparse = len(eliminated) == len(self._groups) and not is_dense(
-            self._blocks.get((0, 1)) if eliminated[1:] else None
-        )
-        if (
-            is_all_sparse
-            and sum(self._sizes) <= ALWAYS_PIVOTED
-            and any(self._blocks[at, at].ndim > 1 for at in eliminated)
-        ):
-            return list(range(len(self._sizes)))  # pivots that may cross the groups keep more digits
+        if self._suits_one_sparse_factor(eliminated):
+            return list(range(len(self._sizes)))
         is_lopsided = len(eliminated) == 2 and min(self._sizes[:2]) <= min(MOST_KEPT, max(self._sizes[:2]) / 8)
         if len(eliminated) == 2 and (is_dense(self._blocks.get((0, 1))) or (is_lopsided and self._are_diagonal(0, 1))):
             eliminated = [max(eliminated, key=self._sizes.__getitem__)]

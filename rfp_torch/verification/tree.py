@@ -86,7 +86,7 @@ class Tree:
 
     def __init__(self, payoff: TracedPayoff, cost: Cost, weights: Tensor | None, known: Response, eps: float) -> None:
         index, self.cost, self.best, self._eps = cost.player.index, cost, known, eps
-        self.domain, self._result, self._rounding = payoff.domains[index], payoff.result, payoff.rounding
+        self.domain, self._rounding = payoff.domains[index], payoff.rounding
         self.weights = weights
         self.rows, self.join = rows_of_cost(payoff.result, cost.player.sign, len(cost.opponents), weights is None)
         fixed = {payoff.variables[1 - index]: payoff.domains[1 - index].coordinates(cost.opponents)}
@@ -106,7 +106,7 @@ class Tree:
         """Work that is needed only once the root has been left open."""
 
     def children(self, nodes: Nodes, level: float) -> tuple[Nodes, Tensor]:
-        """The same for the parts of these nodes. What it drops, it gives to `close`."""
+        """The parts of these nodes, bounded, and their low places. What it drops, it gives to `close`."""
         raise NotImplementedError
 
     @property

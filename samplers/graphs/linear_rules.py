@@ -122,12 +122,10 @@ def matmul(a: Any, b: Any) -> Expr:
         return (b if left else a).mapped(tidy(sparse.kron(*factors, format="csr")), *shape)
     if isinstance(a, Expr) and isinstance(b, Expr):
         return multiply(a[..., None], b[..., None, :, :]).sum(-2).reshape(*shape)
-    if (
-        layer := _as_layer(a, b)
-        if isinstance(b, Expr)
-        else _as_layer(b.swapaxes(-1, -2), a.take(a.ids.swapaxes(-1, -2)))
-    ):
-        return layer if isinstance(b, Expr) else layer.take(layer.ids.T)
+    if isinstance(b, Expr) and (layer := _as_layer(a, b)):
+        return layer
+    if isinstance(a, Expr) and (layer := _as_layer(b.swapaxes(-1, -2), a.take(a.ids.swapaxes(-1, -2)))):
+        return layer.take(layer.ids.T)  # W A = (A′ W′)′
     if isinstance(a, Expr):
         own, ids, weights = a, a.ids[..., None, :], b.swapaxes(-1, -2)[..., None, :, :]
     else:
