@@ -11,7 +11,8 @@ from samplers.geometry.convex_set import ConvexSet, check_set
 from samplers.sets.parameters import Parameters, module_and_gradient, weights_of
 
 MIRROR_REACH = 0.3  # of the first step, in the logarithms of the weights
-PROJECTED_REACH = 0.3  # of the first step, as a share of the set's width or of the way that has been gone
+PROJECTED_REACH = 0.3  # of the first step, as a share of the set's width or of the way that a module has gone
+MULTIPLIER_REACH = 1.0  # of the way that one has gone; with less, it lags and leaves its constraint broken
 FIRST_DISTANCE = 0.1  # that stands for the way gone, on an unbounded set; for a module, times its weights' size
 
 
@@ -146,13 +147,15 @@ class Adversary(nn.Module):
         if free is None:
             return self._rate(size, PROJECTED_REACH * space.typical_widths.norm())
         gone = (point - self.origin).abs()
+        reach = torch.full_like(point, PROJECTED_REACH)
         if isinstance(self.space, Parameters):
             gone = gone.norm().clamp_min(FIRST_DISTANCE * float(self.origin.norm() or 1))
         else:
             gone, size = gone.clamp_min(FIRST_DISTANCE), gradient.abs().where(free, gradient[~free].norm())
             gone = gone.where(free, space.typical_widths[~free].norm())
+            reach[free] = MULTIPLIER_REACH
         self.distance.copy_(self.distance.double().maximum(gone))
-        return self._rate(size, PROJECTED_REACH * self.distance.double())
+        return self._rate(size, reach * self.distance.double())
 
     def extra_repr(self) -> str:
         return f"{self.space!r}, lr={self.lr}"
