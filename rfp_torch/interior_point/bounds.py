@@ -8,19 +8,18 @@ multipliers λ ≥ 0 and ν. That gives a convex L(z) ≤ cost(z) on the set, so
 
 import math
 from collections.abc import Sequence
-from typing import TypeGuard
 
 import numpy as np
 
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.atoms import Atom, Multiply, PiecewiseLinear, SmoothElementwise
+from samplers.graphs.atoms import Atom, Multiply, SmoothElementwise
 from samplers.graphs.expressions import Expr, Input, Source
-from samplers.graphs.matrices import apply, row_lists
+from samplers.graphs.matrices import apply
 from samplers.graphs.passes import Forward, backward, send
 
 from .barrier import BarrierProblem, Iterate
 from .constraints import MatrixInequality
-from .stationarity import NEGLIGIBLE, UNEXAMINED, stationarity_cost
+from .stationarity import NEGLIGIBLE, UNEXAMINED, is_coordinatewise_kink, stationarity_cost
 
 ROUNDINGS = 4  # allowed for each term of the bound
 HARDLY_HELD = 1e-7  # a slope, as a share of its own terms
@@ -120,17 +119,10 @@ def _gradient_magnitudes(
                 if with_arguments and isinstance(atom, SmoothElementwise)
                 else 0.0
             )
-            if atom in iterate.cones and _is_coordinatewise_kink(atom):  # its slope is free to take up this much
+            if atom in iterate.cones and is_coordinatewise_kink(atom):  # its slope is free to take up this much
                 moved = np.minimum(slope - atom.left, atom.right - slope).clip(0)
             send(arg, atom.spread(sizes[atom]) * (np.abs(slope) + moved), sizes, [variable])
     return sizes.get(variable, np.zeros(variable.size))
-
-
-def _is_coordinatewise_kink(atom: Atom) -> TypeGuard[PiecewiseLinear]:
-    """As in an L1 penalty. A kink across several coordinates can take up a slope only along its own row."""
-    (source, M), *others = atom.args[0].terms.items()
-    lists = row_lists(M) if isinstance(atom, PiecewiseLinear) and isinstance(source, Input) and not others else None
-    return lists is not None and lists[0].shape[1] == 1
 
 
 def _magnitude(expression: Expr, weights: Array, at: Forward) -> float:

@@ -16,14 +16,15 @@ from samplers.graphs.polynomials import degree
 class Inequality(Atom):
     """u ≤ 0, as the maximum of λ · u over λ ≥ 0.
 
-    `on_box` marks a side of the variable's own box, which a bound minimises over and so need not price.
+    A side of the variable's own box has the `coordinates` that it limits. A bound minimises over the box, and so need
+    not price it.
     """
 
     name, smooth = "inequality", False
 
-    def __init__(self, u: Expr, player: int, on_box: bool = False) -> None:
+    def __init__(self, u: Expr, player: int, coordinates: Array | None = None) -> None:
         super().__init__(u)
-        self.player, self.on_box = player, on_box
+        self.player, self.coordinates, self.on_box = player, coordinates, coordinates is not None
 
     def value(self, *us: Array) -> Array:
         return np.zeros(1)
@@ -44,7 +45,7 @@ def inequalities_of(domain: Domain, player: int) -> Iterator[Inequality]:
     own, (low, high) = domain.variable.whole(), domain.variable.range
     for end, sign, faces in ((low, -1.0, domain.floors), (high, 1.0, domain.ceilings)):
         if faces.any():
-            yield Inequality(sign * (own[faces] - end[faces]), player, on_box=True)
+            yield Inequality(sign * (own[faces] - end[faces]), player, np.flatnonzero(faces))
     for u in domain.inequalities:
         part = sole(u, "eigvalsh") if u.size == 1 else None
         if part and part.factor > 0 and degree(part.atom.args[0], [domain.variable], {}) == 1:

@@ -1,5 +1,6 @@
 """Factor the two parts of a KKT matrix. Each function returns the solve, for a vector or for columns."""
 
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,19 +13,12 @@ from scipy.sparse.linalg import splu
 
 from samplers.core.clock import interruptible, is_timed, tick
 from samplers.core.tensors import Array
-from samplers.graphs.matrices import as_csr
+from samplers.graphs.matrices import UNPIVOTED, coordinate_lists
 
 Solve = Callable[[Array], Array]
 RUIZ_PASSES = 3  # each takes the square root of the imbalance that is left
-# SuperLU as an LDL′. Its default supernodes suit denser factors than these, and take half as long again.
-UNPIVOTED = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0,
-    "relax": 1,
-    "panel_size": 4,
-    "options": {"SymmetricMode": True},
-}
 ALWAYS_PIVOTED = 2000  # unknowns, up to which the safer factorisation is as quick
+LEAST_PIVOT = 0.1  # of its column's largest entry, for one on the diagonal
 ACCURATE = 1e-13  # the residual of a trial solve, whose entries are about 1
 REFINABLE = 1e-7  # and one that a step of refinement squares
 BLOCK = 256  # rows or columns between two looks at the clock: enough for BLAS to run at speed
@@ -50,7 +44,7 @@ def factor_dense(matrix: Array) -> Solve:
         matrix[rows] *= scale[rows, None]
     # The transpose is in Fortran's order, so LAPACK needs no copy of it.
     lu, pivots = blocked_lu(matrix.T) if is_timed(2 * size**3 / 3) else lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
-    return lambda rhs: scale * lapack.dgetrs(lu, pivots, scale * rhs, trans=1)[0]
+    return lambda rhs: _scaled(scale, lapack.dgetrs(lu, pivots, _scaled(scale, rhs), trans=1)[0])
 
 
 def blocked_lu(matrix: Array) -> tuple[Array, Array]:
@@ -73,7 +67,7 @@ def blocked_lu(matrix: Array) -> tuple[Array, Array]:
 
 
 def factor_sparse(blocks: list[list[Any]]) -> Solve:
-    """A matrix of diagonal and sparse blocks: in closed form if they are all diagonal, and otherwise by SuperLU."""
+    """From the blocks on and above its diagonal: in closed form if they are all diagonal, and otherwise by SuperLU."""
     if all(M is None or M.ndim == 1 for row in blocks for M in row):
         if len(blocks) < 2 or all(M is None for i, row in enumerate(blocks) for M in row[i + 1 :]):
             diagonal = np.concatenate([np.zeros(0), *(row[at] for at, row in enumerate(blocks))])
@@ -87,10 +81,28 @@ def factor_sparse(blocks: list[list[Any]]) -> Solve:
                 return np.concatenate([(c * p - b * q) / determinant, (a * q - b * p) / determinant], -1).T
 
             return paired
-    whole = sparse.block_array([[None if M is None else as_csr(M) for M in row] for row in blocks], format="csc")
-    scale = sparse.diags_array(1 / np.sqrt(abs(whole).max(axis=1).toarray().ravel()))
-    solve = _sparse_lu(sparse.csc_array(scale @ whole @ scale))
-    return lambda r: scale @ solve(scale @ r)
+    rows, columns, data = _entries(blocks)
+    largest = np.zeros(sum(row[at].shape[0] for at, row in enumerate(blocks)))
+    np.maximum.at(largest, rows, np.abs(data))
+    scale = 1 / np.sqrt(largest)
+    solve = _sparse_lu(sparse.csc_array((data * scale[rows] * scale[columns], (rows, columns)), (len(scale),) * 2))
+    return lambda r: _scaled(scale, solve(_scaled(scale, r)))
+
+
+def _entries(blocks: list[list[Any]]) -> tuple[Array, ...]:
+    """The rows, columns and values of the whole symmetric matrix."""
+    starts, parts = np.cumsum([0, *(row[at].shape[0] for at, row in enumerate(blocks))]), []
+    for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
+        if blocks[i][j] is not None:
+            rows, columns, data = coordinate_lists(blocks[i][j])
+            parts.append((rows + starts[i], columns + starts[j], data))
+            if i != j:
+                parts.append((columns + starts[j], rows + starts[i], data))
+    return tuple(map(np.concatenate, zip(*parts)))
+
+
+def _scaled(scale: Array, columns: Array) -> Array:
+    return (columns.T * scale).T
 
 
 def _sparse_lu(matrix: Any) -> Solve:
@@ -101,7 +113,7 @@ def _sparse_lu(matrix: Any) -> Solve:
     flops = float(matrix.nnz) * matrix.shape[0]
     with suppress(RuntimeError):
         if matrix.shape[0] <= ALWAYS_PIVOTED:
-            return splu(matrix).solve
+            return splu(matrix, **UNPIVOTED | {"diag_pivot_thresh": LEAST_PIVOT}).solve
         factors = interruptible(partial(splu, **UNPIVOTED), matrix, flops=flops)
         trial = matrix @ np.cos(np.arange(matrix.shape[0]))
         error = np.abs(matrix @ factors.solve(trial) - trial).max()

@@ -10,7 +10,7 @@ Only that Schur complement is factored as a dense matrix.
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +22,7 @@ from samplers.graphs.matrices import Matrix, apply, apply_back, as_dense, entryw
 from samplers.graphs.passes import weighted_gram
 
 from ..oracles.ranks import Ranks
-from .factorisation import ALWAYS_PIVOTED, Stalled, factor_dense, factor_sparse
+from .factorisation import ALWAYS_PIVOTED, Solve, Stalled, factor_dense, factor_sparse
 
 ALL_DENSE = 160  # unknowns, up to which one dense factorisation is the quickest
 FEW = 32  # unknowns in a group that is not worth eliminating
@@ -109,13 +109,17 @@ class KKTSystem:
         M = self._blocks.get((min(i, j), max(i, j)))
         return M if i <= j or M is None else flipped(M)
 
+    def _slices(self, groups: Sequence[int]) -> list[slice]:
+        """Where each of these groups lies, when they are joined."""
+        ends = itertools.accumulate((self._sizes[at] for at in groups), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
     def _dense(self, rows: Sequence[int], columns: Sequence[int]) -> Array:
-        tops, lefts = (np.cumsum([0, *(self._sizes[at] for at in groups)]) for groups in (rows, columns))
-        whole = np.zeros((tops[-1], lefts[-1]))
-        for (r, i), (c, j) in itertools.product(enumerate(rows), enumerate(columns)):
+        whole = np.zeros([sum(self._sizes[at] for at in groups) for groups in (rows, columns)])
+        for (i, down), (j, across) in itertools.product(*(zip(each, self._slices(each)) for each in (rows, columns))):
             tick()
             if (M := self._block(i, j)) is not None:
-                whole[tops[r] : tops[r + 1], lefts[c] : lefts[c + 1]] = as_dense(M)
+                whole[down, across] = as_dense(M)
         return whole
 
     def _are_diagonal(self, *groups: int) -> bool:
@@ -153,7 +157,7 @@ class KKTSystem:
         if kept > MOST_UNKNOWNS:
             raise Stalled(f"Newton's equations have over {MOST_UNKNOWNS:,} densely coupled unknowns")
         complement = self._dense(self._kept, self._kept)
-        blocks = [[self._block(i, j) for j in self._eliminated] for i in self._eliminated]
+        blocks = [[self._blocks.get((i, j)) for j in self._eliminated] for i in self._eliminated]
         self._solve_eliminated = factor_sparse(blocks)
         if len(blocks) == 1 and blocks[0][0].ndim == 1:  # type: ignore[union-attr]
             self._subtract_grams(complement, self._eliminated[0])
@@ -166,10 +170,10 @@ class KKTSystem:
 
     def _subtract_grams(self, complement: Array, eliminated: int) -> None:
         """D − B′A⁻¹B for a diagonal A, block by block, so that sparse blocks of B stay sparse."""
-        starts, d = np.cumsum([0, *(self._sizes[at] for at in self._kept)]), 1 / self._blocks[eliminated, eliminated]
+        d = 1 / self._blocks[eliminated, eliminated]
         parts = [
-            (slice(*ends), M)
-            for ends, at in zip(itertools.pairwise(starts), self._kept)
+            (part, M)
+            for part, at in zip(self._slices(self._kept), self._kept)
             if (M := self._block(eliminated, at)) is not None
         ]
         for (rows, A), (columns, B) in itertools.combinations_with_replacement(parts, 2):
@@ -178,40 +182,39 @@ class KKTSystem:
             if rows != columns:
                 complement[columns, rows] -= gram.T
 
-    def _times(self, vectors: Mapping[int, Array], rows: Iterable[int]) -> dict[int, Array]:
-        result = {at: np.zeros(self._sizes[at]) for at in rows}
-        for (i, j), M in self._blocks.items():
-            if i in result and j in vectors:
-                result[i] += apply(M, vectors[j])
-            if i != j and j in result and i in vectors:
-                result[j] += apply_back(M, vectors[i])
-        return result
-
-    def _solve_groups(
-        self, solve: Callable[[Array], Array], groups: list[int], *sides: Mapping[int, Array]
+    def _less_product(
+        self, right: Mapping[int, Array], vectors: Mapping[int, Array], rows: Iterable[int]
     ) -> dict[int, Array]:
-        """Solve for the first of `sides` less the second."""
-        if not groups:
-            return {}
-        joined = np.concatenate([sides[0][at] - sides[1][at] if sides[1:] else sides[0][at] for at in groups])
-        return dict(zip(groups, np.split(solve(joined), np.cumsum([self._sizes[at] for at in groups])[:-1])))
+        """Those rows of b − K v."""
+        left = {at: right[at] for at in rows}
+        for (i, j), M in self._blocks.items():
+            if i in left and j in vectors:
+                left[i] = left[i] - apply(M, vectors[j])
+            if i != j and j in left and i in vectors:
+                left[j] = left[j] - apply_back(M, vectors[i])
+        return left
+
+    def _solve_groups(self, solve: Solve, groups: list[int], right: Mapping[int, Array]) -> dict[int, Array]:
+        joined = solve(np.concatenate([right[at] for at in groups], -1).T).T
+        return {at: joined[..., part] for at, part in zip(groups, self._slices(groups))}
 
     def _substitute(self, right: Mapping[int, Array]) -> dict[int, Array]:
-        first = self._solve_groups(self._solve_eliminated, self._eliminated, right)
-        kept = self._solve_groups(self._solve_dense, self._kept, right, self._times(first, self._kept))
-        return kept | (
-            self._solve_groups(self._solve_eliminated, self._eliminated, right, self._times(kept, self._eliminated))
-            if kept
-            else first
-        )
+        eliminated, kept = self._eliminated, self._kept
+        if not eliminated:
+            return self._solve_groups(self._solve_dense, kept, right)
+        first = self._solve_groups(self._solve_eliminated, eliminated, right)
+        if not kept:
+            return first
+        q = self._solve_groups(self._solve_dense, kept, self._less_product(right, first, kept))
+        return q | self._solve_groups(self._solve_eliminated, eliminated, self._less_product(right, q, eliminated))
 
     def solve(self, sides: Sequence[Array], refine: bool) -> list[Array]:
-        """`sides` and the result are for the players, and then for the equalities.
+        """`sides` and the result are for the players, and then for the equalities: vectors, or a row for each solve.
 
         `refine` adds one step of iterative refinement.
         """
-        named = [*self._groups.values(), *self._equalities]
-        right = {at: np.zeros(size) for at, size in enumerate(self._sizes)} | dict(zip(named, sides))
+        named, batch = [*self._groups.values(), *self._equalities], sides[0].shape[:-1]
+        right = {at: np.zeros((*batch, size)) for at, size in enumerate(self._sizes)} | dict(zip(named, sides))
         found = self._solution(right, refine)
         return [found[at] for at in named]
 
@@ -219,6 +222,5 @@ class KKTSystem:
         found = self._substitute(right)
         if not (refine and self._eliminated and self._kept):
             return found
-        reached = self._times(found, right)
-        more = self._substitute({at: right[at] - reached[at] for at in right})
+        more = self._substitute(self._less_product(right, found, right))
         return {at: found[at] + more[at] for at in found}

@@ -1,7 +1,7 @@
 """The Lagrangian's first and second derivatives at one iterate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -13,19 +13,23 @@ from samplers.graphs.matrices import Matrix, as_dense, gram_entries, plus
 from samplers.graphs.passes import Jacobians, weighted_gram
 
 from .barrier import BarrierProblem, Iterate
+from .cones.base import Linearisation
 
 
 class Lagrangian:
     """An atom with a cone has the cone's slope for its gradient, and the cone's C for its Hessian."""
 
     def __init__(self, problem: BarrierProblem, iterate: Iterate) -> None:
-        self._problem, self._arguments, cones = problem, iterate.at.arguments, iterate.cones
+        self._problem, self._iterate, self._arguments, cones = problem, iterate, iterate.at.arguments, iterate.cones
         self.gradients: dict[Atom, Sequence[Array]] = {
             atom: (cones[atom].slope,) if atom in cones else atom.gradients(*self._arguments[atom])
             for atom in problem.moving
         }
         self.adjoints = problem.adjoints(iterate.multipliers, self.chain_rule)
-        self.cones = {atom: cone.linearise(self._arguments[atom][0]) for atom, cone in cones.items()}
+
+    @cached_property
+    def cones(self) -> dict[Atom, Linearisation]:
+        return {atom: cone.linearise(self._arguments[atom][0]) for atom, cone in self._iterate.cones.items()}
 
     def chain_rule(self, atom: Atom, w: Array) -> list[Array]:
         return [atom.spread(w) * gradient for gradient in self.gradients[atom]]

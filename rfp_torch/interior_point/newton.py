@@ -18,11 +18,10 @@ import numpy as np
 
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import Atom
-from samplers.graphs.passes import Jacobians, Values, send
+from samplers.graphs.passes import Jacobians, Values
 
 from .barrier import BarrierProblem, Iterate, widths
 from .cones.base import Condensed, Variables
-from .constraints import Inequality
 from .factorisation import Stalled
 from .kkt import KKTSystem
 from .krylov import KrylovKKT
@@ -48,11 +47,7 @@ class NewtonSystem:
 
     def __init__(self, problem: BarrierProblem, iterate: Iterate) -> None:
         self._problem, self._iterate, self._lagrangian = problem, iterate, Lagrangian(problem, iterate)
-        self.gradients, self.adjoints, self._cones = (
-            self._lagrangian.gradients,
-            self._lagrangian.adjoints,
-            self._lagrangian.cones,
-        )
+        self.gradients, self.adjoints = self._lagrangian.gradients, self._lagrangian.adjoints
         self._primal_residuals = [
             problem.domains[at].equalities.at(iterate.at.values) for at in problem.with_equalities
         ]
@@ -70,12 +65,11 @@ class NewtonSystem:
         """|∇L| · width, which is what it can add to the gap; but for the part that a side of the box could take up."""
         problem, total = self._problem, 0.0
         for index, variable in zip(problem.free, problem.variables):
-            held: Values = {variable: np.zeros(variable.size)}
-            for side in (each for each in problem.inequalities if each.on_box and each.player == index):
-                send(side.args[0].unsigned(), self.gradients[side][0], held, [variable])
-            total += float(
-                (np.abs(self.adjoints[variable]) - held[variable]).clip(0) @ widths(variable, self._iterate.at)
-            )
+            residual = np.abs(self.adjoints[variable])
+            for side in problem.inequalities:
+                if side.on_box and side.player == index:
+                    residual[side.coordinates] -= self.gradients[side][0]
+            total += float(np.maximum(residual, 0) @ widths(variable, self._iterate.at))
         return total
 
     def _factored(self) -> KKTSystem:
@@ -95,29 +89,25 @@ class NewtonSystem:
         kkt.factor()
         return kkt
 
-    def _solved(
-        self, rhs: Sequence[Array], residuals: Sequence[Array], refine: bool
-    ) -> tuple[list[Array], list[Array]]:
-        """The players' steps in their own coordinates, and those of the equalities' multipliers."""
-        bases = [self._bases.get(variable) for variable in self._problem.variables]
-        sides = [side if basis is None else side @ basis for side, basis in zip(rhs, bases)]
-        steps = self._kkt.solve([*sides, *(-residual for residual in residuals)], refine)
-        return [step if basis is None else basis @ step for step, basis in zip(steps, bases)], steps[len(rhs) :]
+    def solve(self, target_mu: float, second_order: Mapping[Atom, Variables] | None = None) -> Direction:
+        """Toward the central path at that μ. `second_order` is a predictor's step in each cone."""
+        problem, (condensed, rhs) = self._problem, self.condense(target_mu, second_order)
+        points, multipliers = self.steps(rhs, refine=bool(second_order))
+        cones = self.cone_steps(condensed, points)
+        limits = (self._iterate.cones[atom].inverse_largest_step(step) for atom, step in cones.items())
+        limit = problem.ranks.max(max(limits, default=0.0))
+        decrement = sum((1 - 2 * index) * float(side @ step) for index, side, step in zip(problem.free, rhs, points))
+        if not math.isfinite(limit + decrement):
+            raise Stalled("rounding has spoiled Newton's equations")
+        return Direction(points, multipliers, cones, inverse_largest_step=limit, decrement=decrement)
 
-    def solve(
-        self,
-        target_mu: Any,
-        second_order: Mapping[Atom, Variables] | None = None,
-        force: Any = 0.0,
-        step: Array | None = None,
-    ) -> Direction:
-        """Toward the central path at that μ. `second_order` is a predictor's step in each cone.
-
-        `force` is taken off the gradient of a sole player, whose `step` may be known already.
-        """
+    def condense(
+        self, target_mu: Any, second_order: Mapping[Atom, Variables] | None
+    ) -> tuple[dict[Atom, Condensed], list[Array]]:
+        """Each cone's r, and each player's right-hand side −(∇L + Σ w J′r)."""
         problem, iterate = self._problem, self._iterate
         condensed: dict[Atom, Condensed] = {}
-        for atom, linearisation in self._cones.items():
+        for atom, linearisation in self._lagrangian.cones.items():
             mu = problem.barrier_weight(atom, self.adjoints[atom], target_mu, iterate.first_mu)
             condensed[atom] = linearisation.condense(mu, second_order[atom] if second_order else None)
 
@@ -128,27 +118,32 @@ class NewtonSystem:
             return passed
 
         gradient = problem.adjoints(iterate.multipliers, with_cones)
-        rhs = [force - gradient[variable] for variable in problem.variables]
-        points, multipliers = self._solved(rhs, self._primal_residuals, refine=bool(second_order))
-        points = points if step is None else [step]
-        cones = self._cone_steps(condensed, dict(zip(problem.variables, points)))
-        limits = (iterate.cones[atom].inverse_largest_step(step) for atom, step in cones.items())
-        limit = problem.ranks.max(max(limits, default=0.0))
-        decrement = sum((1 - 2 * index) * float(side @ step) for index, side, step in zip(problem.free, rhs, points))
-        if not math.isfinite(limit + decrement):
-            raise Stalled("rounding has spoiled Newton's equations")
-        return Direction(points, multipliers, cones, inverse_largest_step=limit, decrement=decrement)
+        return condensed, [-gradient[variable] for variable in problem.variables]
 
-    def response(self, forces: Sequence[Array]) -> list[Array]:
-        """How far the players move, to first order, when these are taken off their gradients."""
-        return self._solved(forces, [0 * residual for residual in self._primal_residuals], refine=True)[0]
+    def steps(self, rhs: Sequence[Array], refine: bool) -> tuple[list[Array], list[Array]]:
+        """dz and dν."""
+        return self._solved(rhs, [-residual for residual in self._primal_residuals], refine)
 
-    def _cone_steps(self, condensed: Mapping[Atom, Condensed], changes: Values) -> dict[Atom, Variables]:
+    def responses(self, forces: Sequence[Array]) -> list[Array]:
+        """How far the players move, to first order, when each row of these is taken off their gradients."""
+        unchanged = [np.zeros((len(forces[0]), len(residual))) for residual in self._primal_residuals]
+        return self._solved(forces, unchanged, refine=True)[0]
+
+    def _solved(
+        self, rhs: Sequence[Array], residuals: Sequence[Array], refine: bool
+    ) -> tuple[list[Array], list[Array]]:
+        bases = [self._bases.get(variable) for variable in self._problem.variables]
+        sides = [side if basis is None else side @ basis for side, basis in zip(rhs, bases)]
+        steps = self._kkt.solve([*sides, *residuals], refine)
+        return [step if basis is None else step @ basis.T for step, basis in zip(steps, bases)], steps[len(rhs) :]
+
+    def cone_steps(self, condensed: Mapping[Atom, Condensed], points: Sequence[Array]) -> dict[Atom, Variables]:
         """Carry the players' steps forward through the graph, to first order, which gives each cone its du."""
+        changes: Values = dict(zip(self._problem.variables, points))
         steps = {}
         for atom in self._problem.moving:
             dus = [argument.change(changes) for argument in atom.args]
-            if not isinstance(atom, Inequality):
+            if atom in self._problem.inner_atoms:
                 changes[atom] = atom.total(reduce(np.add, map(np.multiply, self.gradients[atom], dus)))
             if atom in condensed:
                 steps[atom] = condensed[atom].recover(dus[0])

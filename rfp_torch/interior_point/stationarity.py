@@ -8,18 +8,20 @@ Along a direction that is flat, g must be zero to the rounding of its own terms.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import TypeGuard
 
 import numpy as np
 from scipy import sparse
 
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.atoms import Atom
+from samplers.graphs.atoms import Atom, PiecewiseLinear
 from samplers.graphs.curvature import HESSIAN_ENTRIES, is_semidefinite
-from samplers.graphs.expressions import Untraceable, allowing
-from samplers.graphs.matrices import Matrix, compose, plus, tidy
+from samplers.graphs.expressions import Input, Untraceable, allowing
+from samplers.graphs.matrices import Matrix, as_dense, compose, plus, row_lists, tidy
 
 from .barrier import BarrierProblem, Iterate
 from .constraints import Inequality
+from .factorisation import factor_dense
 from .lagrangian import Lagrangian
 from .whitening import MOST_WHITENED, whiten
 
@@ -44,8 +46,11 @@ def stationarity_cost(
     def hessian_in(basis: Matrix) -> Matrix:
         return lagrangian.own_hessian(index, compose(columns, basis), _is_priced)
 
-    cost = _if_conditioned(partial(hessian_in, np.ones(count)), slope, terms)
-    if cost > ROUNDOFF * max(iterate.first_mu, 1.0) and count <= MOST_WHITENED:
+    negligible = ROUNDOFF * max(iterate.first_mu, 1.0)
+    cost = _if_penalised(lagrangian, index, open_ends, slope)
+    if cost > NEAR_CENTRE * iterate.mu:
+        cost = _if_conditioned(partial(hessian_in, np.ones(count)), slope, terms, negligible)
+    if cost == math.inf and count <= MOST_WHITENED:
         whitening = whiten(hessian_in, count)
         along, zero = slope @ whitening.basis, NEGLIGIBLE * terms @ np.abs(whitening.basis)
         is_level = (np.abs(along) <= zero + ROUNDOFF * np.abs(along).max())[whitening.flat].all()
@@ -59,8 +64,22 @@ def _is_priced(atom: Atom) -> bool:
     return not (isinstance(atom, Inequality) and atom.on_box)
 
 
-def _if_conditioned(hessian: Callable[[], Matrix], slope: Array, terms: Array) -> float:
-    """The cost, by H ⪰ c · diag(H). Infinite if that is not shown."""
+def is_coordinatewise_kink(atom: Atom) -> TypeGuard[PiecewiseLinear]:
+    """As in an L1 penalty. A kink across several coordinates can take up a slope only along its own row."""
+    (source, M), *others = atom.args[0].thin.terms.items()
+    lists = row_lists(M) if isinstance(atom, PiecewiseLinear) and isinstance(source, Input) and not others else None
+    return lists is not None and lists[0].shape[1] == 1
+
+
+def _if_penalised(lagrangian: Lagrangian, index: int, open_ends: Array, slope: Array) -> float:
+    """The cost, by the diagonal that an L1 penalty's cones add to a convex Lagrangian's H. Infinite without one."""
+    H = lagrangian.own_hessian(index, np.ones(len(open_ends)), is_coordinatewise_kink)
+    least = (H if H.ndim == 1 else H.diagonal())[open_ends]
+    return float((slope**2 / least).sum()) if (least > 0).all() else math.inf
+
+
+def _if_conditioned(hessian: Callable[[], Matrix], slope: Array, terms: Array, negligible: float) -> float:
+    """The cost, where H ⪰ c · diag(H): by that alone if it is then negligible. Infinite if that is not shown."""
     try:
         with allowing(HESSIAN_ENTRIES):
             H = hessian()
@@ -70,4 +89,7 @@ def _if_conditioned(hessian: Callable[[], Matrix], slope: Array, terms: Array) -
     least, curved = diagonal if H.ndim == 1 else CONDITIONED * diagonal, diagonal > 0
     if (np.abs(slope) > NEGLIGIBLE * terms)[~curved].any() or not is_semidefinite(plus(H, -least)):
         return math.inf
-    return float((slope[curved] ** 2 / least[curved]).sum())
+    cost = float((slope[curved] ** 2 / least[curved]).sum())
+    if cost <= negligible or H.ndim == 1 or len(slope) > MOST_WHITENED:
+        return cost
+    return float(slope[curved] @ factor_dense(as_dense(H)[np.ix_(curved, curved)])(slope[curved]))

@@ -16,7 +16,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from scipy import sparse
 
 from samplers.core.tensors import Array, make_generator
 from samplers.geometry.convex_set import ConvexSet
@@ -24,7 +23,7 @@ from samplers.geometry.description import Description, Domain
 from samplers.graphs.algebra import multiply
 from samplers.graphs.atoms import AddToHessian, Atom
 from samplers.graphs.expressions import Expr, Source, allowing
-from samplers.graphs.matrices import Matrix, apply, apply_back, as_csr, as_dense, flipped, tidy
+from samplers.graphs.matrices import Matrix, apply, apply_back, as_csr, as_dense, flipped, gathering
 from samplers.graphs.spectra import SpectralBall
 from samplers.graphs.support import Support, SupportedSet
 from samplers.graphs.tracing import Trace
@@ -177,6 +176,10 @@ class SupportCone(Cone):
         return self.inner.slope_at(self.variables[0])
 
     def complementarity(self) -> tuple[Array, Any]:
+        return self._complementarity
+
+    @cached_property
+    def _complementarity(self) -> tuple[Array, Any]:
         inner, cones = self.inner, self._at_zero.cones
         adjoints, total = Lagrangian(inner, self._at_zero).adjoints, np.zeros(inner.count)
         for atom, cone in cones.items():
@@ -205,7 +208,7 @@ class _Linearisation:
         return NewtonSystem(self._cone.inner, self._cone.iterate(self._u))
 
     def _responses(self, forces: Array) -> Array:
-        return np.array([self._newton.response([force])[0] for force in forces])
+        return self._newton.responses([forces])[0]
 
     @cached_property
     def _inverse(self) -> Matrix:
@@ -214,7 +217,8 @@ class _Linearisation:
         count = self._cone.inner.count
         each = len(self._cone.variables[0]) // count
         blocks = self._responses(np.tile(np.eye(each), count)).reshape(each, count, each).swapaxes(0, 1)
-        return tidy(sparse.block_diag(list(blocks + blocks.swapaxes(1, 2)), format="csr")) / 2
+        columns = np.arange(count * each).reshape(count, each).repeat(each, 0)
+        return gathering(columns, (blocks + blocks.swapaxes(1, 2)).reshape(-1, each) / 2, count * each)
 
     @property
     def _is_large(self) -> bool:
@@ -229,14 +233,18 @@ class _Linearisation:
         add(w[self._cone.inner.copy_of(self._cone.inner.slopes.variable)] / 2, forces, moved)
 
     def condense(self, mu: Array, predictor: Variables | None) -> Condensed:
-        second_order = self._cone.by_cone(predictor) if predictor else None
-        (unforced,) = self._newton.solve(mu, second_order).points
+        newton, refine = self._newton, predictor is not None
+        condensed, (rhs,) = newton.condense(mu, self._cone.by_cone(predictor) if predictor else None)
+        (unforced,), _ = newton.steps([rhs], refine)
 
         def recover(du: Array) -> Variables:
-            force = apply_back(self._P, du)
-            step = None if self._is_large or not du.any() else unforced + apply(self._inverse, force)
-            found = self._newton.solve(mu, second_order, force, step)
-            return _flat(found.points[0], found.multipliers or [0 * self._cone.variables[1]], found.cones)
+            force, multipliers = apply_back(self._P, du), [np.zeros_like(self._cone.variables[1])]
+            if self._is_large or self._cone.inner.with_equalities:
+                (step,), solved = newton.steps([rhs + force], refine)
+                multipliers = solved or multipliers
+            if not self._is_large:
+                step = unforced + apply(self._inverse, force) if du.any() else unforced
+            return _flat(step, multipliers, newton.cone_steps(condensed, [step]))
 
         return Condensed(apply(self._P, unforced), recover)
 

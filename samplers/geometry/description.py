@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -134,19 +134,25 @@ class Domain:
         self.floors, self.ceilings = (
             np.broadcast_to(side, ids.shape)[free] for side in (description.floors, description.ceilings)
         )
-        E, e = description.rows
-        self.equalities = self.point.mapped(tidy(E)) - e if len(e) else as_expr(e)
-        apart = np.bincount(E.indices).max(initial=0) <= 1 and description.twins is None  # no two share a coordinate
-        self.independent = apart or self.equalities.size * self.variable.size <= MOST_FACTORED
-        if self.equalities.terms and self.equalities.size > 1 and self.independent and not apart:
-            rows = as_dense(self.equalities.terms[self.variable]) * (upper - lower)[free]
-            R, order = qr(rows.T / np.linalg.norm(rows, axis=1).clip(1e-300), mode="r", pivoting=True)
-            self.equalities = self.equalities.take(order[: int((np.abs(R.diagonal()) > 1e-12).sum())])
+        self._rows = E, e = description.rows
+        self._apart = np.bincount(E.indices).max(initial=0) <= 1 and description.twins is None  # no shared coordinate
+        self.independent = self._apart or len(e) * self.variable.size <= MOST_FACTORED
         self.inequalities: list[Expr] = []
         try:
             self.inequalities = self._inequalities(description, examples)
         except Untraceable as reason:
             self.fault = f"its constraint uses {reason}"
+
+    @cached_property
+    def equalities(self) -> Expr:
+        """Each is 0 on the set. If `independent`, those that follow from the others are left out."""
+        (E, e), (lower, upper) = self._rows, self.variable.range
+        equalities = self.point.mapped(tidy(E)) - e if len(e) else as_expr(e)
+        if not equalities.terms or equalities.size == 1 or self._apart or not self.independent:
+            return equalities
+        rows = as_dense(equalities.terms[self.variable]) * (upper - lower)
+        R, order = qr(rows.T / np.linalg.norm(rows, axis=1).clip(1e-300), mode="r", pivoting=True)
+        return equalities.take(order[: int((np.abs(R.diagonal()) > 1e-12).sum())])
 
     def _inequalities(self, description: Description, examples: Tensor) -> list[Expr]:
         inequalities = [inequality.reshape(-1) for inequality in description.inequalities(self.point.reshape(1, -1))]

@@ -12,10 +12,12 @@ from scipy.sparse.linalg import splu
 
 from ..core.clock import tick
 from ..core.tensors import ROUNDOFF, Array
+from ..graphs.matrices import UNPIVOTED, as_csr, compose
 from .linear import LinearSystem
 
 STEPS = 40
 MOST_DENSE_ROWS = 1000
+RIDGE = 1e-13  # of each diagonal entry, which lets rows depend on each other
 
 
 @dataclass(frozen=True)
@@ -39,22 +41,27 @@ class _Normal:
     """Solves (A diag(d) A' + diag(extra)) v = r, where rows may depend on each other."""
 
     def __init__(self, A: Any, d: Array, extra: Array) -> None:
-        gram = sparse.csr_array(A * d) @ A.T + sparse.diags_array(extra)
-        self.scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        self.gram = sparse.diags_array(self.scale) @ gram @ sparse.diags_array(self.scale)
+        gram = compose(A, d) @ A.T
+        diagonal = gram.diagonal() + extra
+        self._diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        self._gram = gram + as_csr(extra + RIDGE * self._diagonal)
 
     def __call__(self, r: Array) -> Array:
-        return (self._factors.solve((r.T * self.scale).T).T * self.scale).T if len(r) else r
+        return self._factors.solve(r) if len(r) else r
 
     @property
     def rank(self) -> int:
         """By a Cholesky factor with pivoting. Too many rows for that are taken to be independent."""
-        rows = len(self.scale)
-        return int(lapack.dpstrf(self.gram.toarray(), tol=1e-12)[2]) if 0 < rows <= MOST_DENSE_ROWS else rows
+        rows, roots = len(self._diagonal), np.sqrt(self._diagonal)
+        if not 0 < rows <= MOST_DENSE_ROWS:
+            return rows
+        scaled = self._gram.toarray() / np.outer(roots, roots) - RIDGE * np.eye(rows)
+        return int(lapack.dpstrf(scaled, tol=1e-12)[2])
 
     @cached_property
     def _factors(self) -> Any:
-        return splu(sparse.csc_array(self.gram + 1e-13 * sparse.eye_array(len(self.scale))))
+        """A definite matrix needs no pivots, and so no scaling."""
+        return splu(self._gram.T, **UNPIVOTED)
 
     def __getstate__(self) -> dict[str, Any]:
         """SuperLU's factors cannot be copied or pickled, and a set can."""

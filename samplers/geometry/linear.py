@@ -139,10 +139,16 @@ class LinearSystem:
 
     def excess(self, points: Array, sizes: Array) -> Array:
         """How far each point breaks its worst row, as a share of what that row comes to on coordinates of `sizes`."""
-        rows, limits = self.rows()
-        A, b = sparse.vstack([rows, self.A_eq, -self.A_eq], format="csr"), np.r_[limits, self.b_eq, -self.b_eq]
-        scale = abs(A) @ sizes * np.maximum(np.diff(A.indptr) / LONG_ROW, 1)
-        return ((A @ points.T - b[:, None]) / np.maximum(scale, 1e-300)[:, None]).max(0, initial=0)
+
+        def scale(A: Any) -> Array:
+            return np.maximum(abs(A) @ sizes * np.maximum(np.diff(A.indptr) / LONG_ROW, 1), 1e-300)
+
+        shares = [
+            np.maximum(self.lower - points, points - self.upper).clip(0) / np.maximum(sizes, 1e-300),
+            ((self.A_ub @ points.T).T - self.b_ub) / scale(self.A_ub),
+            np.abs((self.A_eq @ points.T).T - self.b_eq) / scale(self.A_eq),
+        ]
+        return np.concatenate(shares, 1).max(1, initial=0)
 
 
 def row_sizes(A: Any) -> Array:

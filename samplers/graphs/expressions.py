@@ -70,13 +70,10 @@ def charge(entries: float) -> None:
 
 
 class Source:
-    """A flat vector whose range over the sets is known."""
+    """A flat vector whose range over the sets is known. Sort a set of them by `order` wherever that could matter."""
 
     def __init__(self, size: int, inputs: frozenset[Input]) -> None:
         self.size, self.inputs, self.order = size, inputs, next(_ORDER)
-
-    def __hash__(self) -> int:
-        return self.order  # so that sets of sources have the same order in every run
 
     @cached_property
     def range(self) -> Range:
@@ -132,8 +129,12 @@ class Expr:
 
     @cached_property
     def thin(self) -> Expr:
-        """The same, in the forms that suit Gram matrices."""
-        return Expr({source: thinned(M) for source, M in self.terms.items()}, self.const)
+        """The same, in the forms that suit products."""
+        return Expr(self.thin_terms, self.const)
+
+    @cached_property
+    def thin_terms(self) -> dict[Source, Matrix]:
+        return {source: thinned(M) for source, M in self.terms.items()}
 
     def at(self, values: Mapping[Source, Array]) -> Array:
         """Flat, with the batch dimension that the values have."""
@@ -141,7 +142,7 @@ class Expr:
 
     def change(self, steps: Mapping[Source, Array]) -> Any:
         """The linear part alone. A source that is missing stands still."""
-        parts = [apply(M, steps[source]) for source, M in self.terms.items() if source in steps]
+        parts = [apply(M, steps[source]) for source, M in self.thin_terms.items() if source in steps]
         return sum(parts[1:], parts[0]) if parts else np.zeros(self.size)
 
     def unsigned(self) -> Expr:

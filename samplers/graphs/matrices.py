@@ -15,6 +15,14 @@ SMALL = 2**14  # entries, up to which SciPy's overhead outweighs any sparsity
 FEW_ROWS = 16  # up to which a matrix in factors is written out
 THIN = 0.05  # the share of non-zeros below which converting a dense matrix pays
 DENSITY = 0.15  # past this share of non-zeros, BLAS is the quicker
+# SuperLU as an LDL′. Its default supernodes suit denser factors than these, and take half as long again.
+UNPIVOTED = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "relax": 1,
+    "panel_size": 4,
+    "options": {"SymmetricMode": True},
+}
 
 
 def shape_of(M: Matrix) -> tuple[int, int]:
@@ -35,9 +43,23 @@ def as_dense(M: Matrix) -> Array:
 
 
 def as_csr(M: Matrix) -> Matrix:
+    if isinstance(M, sparse.csr_array):
+        return M
+    if not isinstance(M, np.ndarray):
+        return M.tocsr() if isinstance(M, Kronecker) else sparse.csr_array(M)
+    rows, columns, data = coordinate_lists(M)
+    return sparse.csr_array((data, columns, np.searchsorted(rows, np.arange(len(M) + 1))), shape=shape_of(M))
+
+
+def coordinate_lists(M: Matrix) -> tuple[Array, Array, Array]:
+    """The row, the column and the value of each entry, row by row. Only a dense matrix has its zeros left out."""
     if M.ndim == 1:
-        return sparse.csr_array((M, np.arange(len(M)), np.arange(len(M) + 1)), shape=shape_of(M))
-    return M.tocsr() if isinstance(M, Kronecker) else sparse.csr_array(M)
+        return np.arange(len(M)), np.arange(len(M)), M
+    if is_dense(M):
+        places = np.flatnonzero(M != 0)
+        return *np.divmod(places, max(M.shape[1], 1)), M.ravel()[places]
+    M = as_csr(M)
+    return np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)), M.indices, M.data
 
 
 def tidy(M: Matrix) -> Matrix:
@@ -45,14 +67,14 @@ def tidy(M: Matrix) -> Matrix:
         return M.toarray() if M.shape[0] <= FEW_ROWS else M
     if isinstance(M, np.ndarray):
         return M
-    return M.toarray() if math.prod(M.shape) <= max(SMALL, M.nnz / DENSITY) else sparse.csr_array(M)
+    return M.toarray() if math.prod(M.shape) <= max(SMALL, M.nnz / DENSITY) else as_csr(M)
 
 
 def thinned(M: Matrix) -> Matrix:
     """Sparse, if it is large and nearly all zeros, as a small dense map is once its rows have been repeated."""
     if not is_dense(M) or M.size <= SMALL or np.count_nonzero(M[:: max(len(M) // 8, 1)]) > THIN * 16 * M.shape[1]:
         return M
-    return sparse.csr_array(M) if np.count_nonzero(M) <= THIN * M.size else M
+    return as_csr(M) if np.count_nonzero(M) <= THIN * M.size else M
 
 
 def entrywise(M: Matrix, change: Callable[[Array], Array]) -> Matrix:
@@ -78,7 +100,7 @@ def apply_back(M: Matrix, w: Array) -> Array:
 
 
 def flipped(M: Matrix) -> Matrix:
-    return M.T if isinstance(M, np.ndarray) else sparse.csr_array(as_csr(M).T)
+    return M.T if isinstance(M, np.ndarray) else as_csr(M).T.tocsr()
 
 
 def scale_rows(d: Array, M: Matrix) -> Matrix:
@@ -185,7 +207,7 @@ def by_sign(M: Matrix) -> tuple[Matrix, Matrix]:
 
 def box_span(M: Matrix, low: Array, high: Array) -> tuple[Array, Array]:
     """The range of each row over a box, or over each of a batch. Zeros stay exact, since signs rest on them."""
-    up, down = by_sign(M)
+    up, down = by_sign(thinned(M))
 
     def least(near: Array, far: Array) -> Array:
         if np.isfinite(near).all() and np.isfinite(far).all():

@@ -54,7 +54,7 @@ def forward(atoms: Sequence[Atom], given: Mapping[Any, Array]) -> Forward:
 
 def send(expression: Expr, weights: Array, adjoints: Values, wanted: Collection[Input]) -> None:
     """Add weights · expression to the adjoints of those sources that move with a wanted input."""
-    for source, M in expression.terms.items():
+    for source, M in expression.thin_terms.items():
         if not source.inputs.isdisjoint(wanted):
             pulled = apply_back(M, weights)
             adjoints[source] = adjoints[source] + pulled if source in adjoints else pulled

@@ -3,9 +3,10 @@
 The primal point is x = (τ, v), with ‖v‖ ≤ τ and v = u. The dual one is z = (1, −s), so that ‖s‖ ≤ 1. With
 J = diag(1, −I), the central path has z = μ x⁻¹ = μ J x / x′Jx, which is linearised as
 
-    dz + W⁻² dx = μ x⁻¹ − z,   W⁻² = (2 w w′ − J) / η,   η = √(x′Jx / z′Jz)
+    dz + W⁻² dx = μ x⁻¹ − z − W⁻¹ q,   W⁻² = (2 w w′ − J) / η,   η = √(x′Jx / z′Jz)
 
-where w is the scaling point. The first entry of dz is 0, which gives dτ; the others give ds.
+where w is the scaling point. The first entry of dz is 0, which gives dτ; the others give ds. A predictor's
+second-order term q solves  λ ∘ q = W⁻¹dx ∘ W dz,  for λ = W z and the product  a ∘ b = (a · b, a₀ b₁ + b₀ a₁).
 """
 
 from __future__ import annotations
@@ -77,12 +78,29 @@ class _Linearisation:
         add(self._atom.spread(w / self._eta), jacobian)
         add(-2 * w / (self._eta * self._pivot), self._atom.chained(self._w1, jacobian))
 
+    def _rotated(self, sign: float, head: Any, tail: Array) -> tuple[Array, Array]:
+        """W⁻¹ √η (head, tail) for a sign of 1, and W / √η for −1."""
+        along = sign * self._atom.total(self._w1 * tail)
+        return self._w0 * head + along, tail + self._w1 * self._atom.spread(sign * (head + along / (1 + self._w0)))
+
+    def _second_order(self, predictor: Variables) -> tuple[Array, Array]:
+        """W⁻¹ q."""
+        total, spread, (ds, d_tau, dv) = self._atom.total, self._atom.spread, predictor
+        (a0, a1), (b0, b1) = self._rotated(1, d_tau, dv), self._rotated(-1, 0.0, -ds)
+        l0, l1 = self._rotated(-1, 1.0, -self._variables[0])
+        head, tail = a0 * b0 + total(a1 * b1), spread(a0) * b1 + spread(b0) * a1
+        q0 = (l0 * head - total(l1 * tail)) * self._eta**2 / self._determinant
+        head, tail = self._rotated(1, q0, (tail - spread(q0) * l1) / spread(l0))
+        return head / self._eta, tail / spread(self._eta)
+
     def condense(self, mu: Array, predictor: Variables | None) -> Condensed:
-        """This cone takes no second-order correction."""
         atom, (s, tau, v) = self._atom, self._variables
-        head = mu * tau / self._determinant - 1  # of μ x⁻¹ − z
+        head, tail = mu * tau / self._determinant - 1, v * atom.spread(mu / self._determinant) - s  # J (μ x⁻¹ − z)
+        if predictor:
+            second_head, second_tail = self._second_order(predictor)
+            head, tail = head - second_head, tail + second_tail
         along_w = self._w1 * atom.spread(2 * self._w0 * head / self._pivot)
-        rhs = v * atom.spread(mu / self._determinant) - s + along_w + self._times_c(self._residual)
+        rhs = tail + along_w + self._times_c(self._residual)
 
         def recover(du: Array) -> Variables:
             dv = du + self._residual
