@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Generator, Tensor
 
 from samplers.functions.batched import Probe
@@ -16,7 +17,7 @@ from .oracles.oracle import Oracle
 from .oracles.players import Cost, Player
 from .oracles.sampling import Sampling
 from .responses.policy import SearchPolicy
-from .results.bounds import Bounds, Certificate
+from .results.bounds import Bounds, Certificate, Violation
 from .results.status import Status
 from .results.strategy import Strategy
 
@@ -40,6 +41,7 @@ class Context:
     one_design: bool = False  # the lower bound is of min max, and not of the best reply to y
     start: tuple[Tensor | None, ...] = (None, None)  # the caller's first points
     threshold: float | None = None
+    violation: Violation | None = None  # the counterexample to convexity that this run has met
 
     @cached_property
     def players(self) -> tuple[Player, ...]:
@@ -76,6 +78,12 @@ class Context:
             if any(sides):
                 return Status.DECIDED
         return Status.CONVERGED if has_converged else None
+
+    def with_counterexample(self, index: int, starts: Tensor) -> Tensor:
+        """A player's starts for an audit, and the ends of the chord that failed: one may be in a pit that few find."""
+        if not self.violation or self.violation.of_set or self.violation.player != "xy"[index]:
+            return starts
+        return torch.cat([starts, torch.stack([self.violation.a, self.violation.b]).reshape(2, -1).to(starts)])
 
     def costs(self, x: Tensor | Strategy, y: Tensor | Strategy) -> list[Cost]:
         """Each player's, against the other's part of this pair."""

@@ -42,7 +42,11 @@ def audit(
     effort, responses = effort or audit_effort(context.game.dimension), []
     for index, (cost, own) in enumerate(zip(context.costs(x, y), (x, y))):
         starts = torch.cat([own.points, known[index].point[None]]) if known else own.points
-        responses.append(found_response(context.search.audit(cost, starts, effort, context.eps)))
+        responses.append(
+            found_response(
+                context.search.audit(cost, context.with_counterexample(cost.player.index, starts), effort, context.eps)
+            )
+        )
     return responses
 
 

@@ -88,6 +88,10 @@ class Method:
     def init(self, context: Context, warm: Warm | None) -> Any:
         raise NotImplementedError
 
+    def taking_over(self, context: Context, last: Warm) -> Any:
+        """The first state, after an earlier method has met a counterexample to convexity. `last` was its pair."""
+        return self.init(context, None)
+
     def step(self, context: Context, state: Any) -> tuple[Any, Step]:
         """A bounded amount of work."""
         raise NotImplementedError

@@ -103,6 +103,8 @@ class Central(Method):
 
     @np.errstate(all="ignore")
     def step(self, context: Context, state: _Path) -> tuple[_Path, Step]:
+        if state.iterate.complementarity <= context.eps:  # a round late, so that the next method is handed the pair
+            _test_convexity(context, state)
         before, (state, stalled) = state, _advanced(context, state)
         pair, responses = _bounded(context, state, is_last=stalled or len(state.gaps) >= PATIENCE)
         if any(_runs_off(context, before, state, pair, index) for index in (0, 1)):
@@ -178,16 +180,20 @@ def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[
     if first.bound == -math.inf and context.game.is_unbounded and not is_last:  # the other's bound may be dear
         return pair, []
     second = iterate_response(context, problem, iterate, pair, at, 1 - smaller)
-    responses = [second, first] if smaller else [first, second]
-    for player, response in zip(context.players, responses):
-        # Its form is not convex against this opponent. Only the last one matters, if the path gets that far.
-        if (
-            not response.verified
-            and not context.game.is_unbounded
-            and (is_last or iterate.complementarity <= context.eps)
-        ):
+    if is_last:
+        _test_convexity(context, path)
+    return pair, [second, first] if smaller else [first, second]
+
+
+def _test_convexity(context: Context, path: _Path) -> None:
+    """For a form that is convex against some opponents, but is not shown to be against this one."""
+    payoff = path.problem.payoff
+    if all(payoff.always_convex) or not payoff.is_convex_concave or context.game.is_unbounded:
+        return
+    pair, at = feasible_pair(context, path.problem, path.iterate, path.start)
+    for player in context.players:
+        if not payoff.convex_against(player.index, [at.values[variable] for variable in payoff.variables]):
             context.search.test_convexity(player.cost(pair[1 - player.index]))
-    return pair, responses
 
 
 def _stored(iterate: Iterate) -> StoredIterate:

@@ -37,6 +37,7 @@ from .options import Options
 LEAST_LOCAL = 100  # dimensions of a single x, from which only a local minimum is sought
 MOST_SAMPLED = 20  # dimensions in all, past which cutting planes take far fewer calls than sampling
 MOST_CUT = 500  # dimensions in all, past which their steps take too long to be chosen unasked
+MOST_UNSHOWN = 1000  # dimensions in all, past which Newton's steps are too dear to try on a guess
 LEAST_QUERIES = 12  # that a budget must buy them, beyond the calls below
 CUTTING_OVERHEAD = 200  # evaluations, for the noise and the tests of convexity
 LEAST_SAMPLED = 20_000  # evaluations, below which no ensemble can be cooled
@@ -123,9 +124,18 @@ class _Choice:
             return methods if all(structure.traced.always_convex) else [*methods, self._searcher(Mixed())]
         candidates = self._by_calls(wants_kernel)
         if able := [method for method in candidates if self._fits(method)]:
-            return able
+            return [Central(), *able] if not wants_kernel and self._may_try_newton else able
         reasons = (f"for {method.name!r}, {method.unfit(self.game, structure)}" for method in candidates[:2])
         raise ValueError(f"no method can take this game; {'; '.join(reasons)}")
+
+    @property
+    def _may_try_newton(self) -> bool:
+        """A smooth graph may be convex-concave though no rule shows it. Tangent planes then bound the pair."""
+        traced, game = self.structure.traced, self.game
+        if not traced or traced.obstacle or self.options.verify or game.has_module or game.dimension > MOST_UNSHOWN:
+            return False
+        has_planes = all(has_proof(space, self.structure.differentiable) for space in game.spaces)
+        return has_planes and all(atom.smooth for atom in traced.atoms)
 
     def _by_calls(self, wants_kernel: bool) -> list[Method]:
         """Where the graph is of no use: gradient steps, then sampling, then a search that assumes no convexity."""

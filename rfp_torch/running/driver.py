@@ -36,7 +36,9 @@ class Driver:
 
     def __init__(self, context: Context, plan: Plan, options: Options, start: Start) -> None:
         self._plan, self._options, self._start = plan, options, start
-        self._contexts = [replace(context, search=plan.search_for(method)) for method in plan.methods]
+        self._contexts = [
+            replace(context, search=plan.search_for(method), violation=start.run.violation) for method in plan.methods
+        ]
         self._oracle, self._budget = context.oracle, context.budget
         self.run, self._history = start.run, list(start.history)
         self._revision, self._next_save = context.oracle.revision, 0.0
@@ -207,6 +209,8 @@ class Driver:
             self._screened = True
         if method.assumes_convexity and self.run.stage and self.run.best:  # an earlier method has stopped short
             warm = Warm(self.run.best.x, self.run.best.y, gap=self.run.best.bounds.gap)
+        if not warm and self.run.violation and self.run.last:
+            return method.taking_over(self.context, Warm(self.run.last.x, self.run.last.y))
         if warm and not isinstance(warm.state, method.State):
             warm = replace(warm, state=None)
         return method.init(self.context, warm)
@@ -214,6 +218,7 @@ class Driver:
     def _adopt(self, run: Run) -> None:
         if run.violation is not self.run.violation:  # the bounds on record rested on convexity
             self._history = [replace(record, lower=-math.inf, upper=math.inf) for record in self._history]
+            self._contexts = [replace(context, violation=run.violation) for context in self._contexts]
         self.run = run
 
     def _solution(self, answer: Answer, status: Status) -> Solution:

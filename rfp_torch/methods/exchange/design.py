@@ -68,7 +68,8 @@ def design_audit(context: Context) -> Effort:
 
 def searched(context: Context, design: Design, effort: Effort) -> Design:
     """With what a fresh search of Y adds to its worst cases."""
-    found = context.search.audit(context.players[1].cost(design.x), design.cases[:FOLLOWERS], effort, context.eps)
+    starts = context.with_counterexample(1, design.cases[:FOLLOWERS])
+    found = context.search.audit(context.players[1].cost(design.x), starts, effort, context.eps)
     return followed(context, design.x, torch.cat([found.points[:MOST_SHOWN], design.cases]))
 
 

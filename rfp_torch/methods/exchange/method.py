@@ -112,7 +112,7 @@ def _solve_finite_problem(context: Context, best: Design, cases: Tensor, hints: 
     minima = context.search.audit(model, torch.cat([best.x[None], hints]), LIGHT, eps)
     if minima.least < best.worst - eps / 2:
         return minima
-    return context.search.audit(model, minima.points[:4], design_audit(context), eps)
+    return context.search.audit(model, context.with_counterexample(0, minima.points[:4]), design_audit(context), eps)
 
 
 def _best_rival(context: Context, minima: Minima, best: Design, cases: Tensor, smooth: bool) -> tuple[Design, Tensor]:

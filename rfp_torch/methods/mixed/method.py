@@ -106,6 +106,13 @@ class Mixed(Method):
             opening=None if warm else first_opening(context),
         )
 
+    def taking_over(self, context: Context, last: Warm) -> MixedState:
+        """That pair may be stationary already, so the opening starts there."""
+        state = self.init(context, None)
+        if state.opening:
+            return replace(state, opening=first_opening(context, last))
+        return _joined(context, state, [own.points[0] for own in (last.x, last.y)])
+
     def step(self, context: Context, state: MixedState) -> tuple[MixedState, Step]:
         if state.opening:
             return _after_opening(context, state, *opened(context, state.opening))
@@ -160,7 +167,7 @@ class Mixed(Method):
         for index, cost in enumerate(costs):
             if _gap(found) > context.search.double_oracle.refuting_gap * eps:
                 break
-            known = torch.cat([pair[index].points, found[index].points[:1]])
+            known = context.with_counterexample(index, torch.cat([pair[index].points, found[index].points[:1]]))
             known = torch.cat([known, state.valleys[index]]) if state.familiar else known
             own_effort = replace(effort, budget_share=AUDIT_SHARE / (2 - index))
             starts, enough = (

@@ -11,18 +11,18 @@ import torch
 from ...certificates.empirical import UNSEEN_DECAY, provisional, screen
 from ...context import Context
 from ...results.strategy import pure
-from ..base import Step
+from ..base import Step, Warm
 from ..extragradient import Extragradient, ExtragradientState, iterated
 
 PATIENCE = 2  # rounds in which the gap must halve
 STATIONARY = 0.2  # of eps
 
 
-def first_opening(context: Context) -> ExtragradientState | None:
+def first_opening(context: Context, start: Warm | None = None) -> ExtragradientState | None:
     """None where descent-ascent cannot run, or where each of its calls would be one of few."""
     method = Extragradient()
     is_apt = context.search.double_oracle.opens and not context.sole_player and not context.verify
-    return method.init(context, None) if is_apt and not method.unfit(context.game, context.structure) else None
+    return method.init(context, start) if is_apt and not method.unfit(context.game, context.structure) else None
 
 
 def opened(context: Context, state: ExtragradientState) -> tuple[ExtragradientState, Step]:
