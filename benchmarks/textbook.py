@@ -141,6 +141,43 @@ def budgeted_rows(_=1):
     return robust_program(lambda: cube(5) & rfp.Ball(np.zeros(5), 2, 1), lambda cp, u: cp.sum_largest(cp.abs(u), 2))
 
 
+@problem("LP with polyhedral rows")
+def polyhedral_rows(_=1):
+    """Shocks in a cube whose sum is at most 1. By duality, the worst is the least λ + ‖u − λ‖₁ over λ ≥ 0."""
+
+    def peer_support(cp, u):
+        price = cp.Variable(nonneg=True)
+        return price + cp.norm1(u - price)
+
+    return robust_program(lambda: rfp.Polytope(np.ones((1, 5)), [1], bounds=(-1, 1)), peer_support)
+
+
+@problem("regression in the 1.5-norm, 200 rows")
+def p_norm_fit(_=1):
+    A, b = regression(200, 12)
+    data, targets = tensors(A, b)
+
+    def ours(**options):
+        return rfp.minimize(lambda x: (data @ x - targets).norm(1.5), rfp.Reals(12), **options)
+
+    return ours, lambda cp: (cp.norm(A @ cp.Variable(12) - b, 1.5), [])
+
+
+@problem("capacity of a vector channel, 6 × 6")
+def vector_channel(_=1):
+    H = np.random.default_rng(11).normal(size=(6, 6))
+    gains, noise = tensors(H, np.eye(6))
+
+    def ours(**options):
+        return rfp.minimize(lambda Q: -(noise + gains @ Q @ gains.T).logdet(), rfp.Spectraplex(6), **options)
+
+    def peer(cp):
+        Q = cp.Variable((6, 6), PSD=True)
+        return -cp.log_det(np.eye(6) + H @ Q @ H.T), [cp.trace(Q) == 1]
+
+    return ours, peer
+
+
 def design(criterion, peer_criterion):
     V = np.random.default_rng(2).normal(size=(60, 6))
     (trials,) = tensors(V)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from samplers.core.tensors import Array
-from samplers.graphs.atoms import Atom, LogSumExp, Multiply, Norm, PNorm, SmoothElementwise, atoms_of
+from samplers.graphs.atoms import Atom, LogSumExp, Multiply, Norm, SmoothElementwise, atoms_of
 from samplers.graphs.expressions import Input
 from samplers.graphs.passes import Forward, Values, backward, forward
 
@@ -66,7 +66,7 @@ class BarrierProblem:
             for each in self.inequalities
         }
         # A kink with no adjoint keeps a middling slope, which a curved atom after it would take for curvature.
-        curved = (atom for atom in self.moving if isinstance(atom, SmoothElementwise | Norm | LogSumExp | PNorm))
+        curved = (atom for atom in self.moving if isinstance(atom, SmoothElementwise | Norm | LogSumExp))
         self._feed_curved = {source for atom in curved for source in atom.args[0].terms}
         kinks = (atom for atom in self.moving if has_cone(atom) and not isinstance(atom, Inequality))
         self._ranges = {atom: _argument_range(atom) for atom in kinks}

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from samplers.core.tensors import Array
-from samplers.graphs.atoms import Atom, LogSumExp, PNorm, SmoothElementwise
+from samplers.graphs.atoms import Atom, LogSumExp, SmoothElementwise
 from samplers.graphs.determinant import OfDefinite
 from samplers.graphs.passes import Forward, backward
 from samplers.graphs.polynomials import is_square
@@ -107,11 +107,7 @@ def _model_error(problem: BarrierProblem, newton: NewtonSystem, old: Forward, ne
     """Σ |w| |(∇f(v) − ∇f(u) − ∇²f(u) (v − u)) · (v − u)| over the smooth atoms, in the payoff's units."""
     total = 0.0 if np.isfinite(problem.payoff.result.at(new.values)).all() else math.inf
     for atom in problem.moving:
-        if (
-            isinstance(atom, SmoothElementwise | LogSumExp | PNorm | OfDefinite)
-            and not is_square(atom)
-            and not has_cone(atom)
-        ):
+        if isinstance(atom, SmoothElementwise | LogSumExp | OfDefinite) and not is_square(atom) and not has_cone(atom):
             (u,), (v,) = old.arguments[atom], new.arguments[atom]
             error = (atom.gradients(v)[0] - newton.gradients[atom][0] - atom.hessian_product(u, v - u)) * (v - u)
             total += float(np.abs(newton.adjoints[atom]) @ atom.total(np.abs(np.where(u == v, 0.0, error))))

@@ -44,7 +44,6 @@ CENTRING_FRACTION = 0.9  # of the way to the boundary
 MOST_INVERTED = 500  # coordinates of a set; past them, there is a solve for each column of the Jacobian
 ACCURACY = 1e-13  # of a maximiser's value, as a share of the most that it could be
 LEAST_ACCURACY = 1e-9
-OFF_CENTRE = 0.1  # of the way to a random point, since a p-norm has no Hessian at its ball's centre
 LEAD = 0.01  # of the gap so far, that the complementarity aims at
 
 
@@ -60,7 +59,6 @@ class InnerProblem(BarrierProblem):
         else:
             own = constraints.graph_description() or Description(center, center)
             examples = constraints.spread_points(3, make_generator(0, constraints.center.device))
-            center = center + OFF_CENTRE * (examples[0].cpu().numpy() - center)
         far = np.full(count * len(center), np.inf)
         with allowing(math.inf):
             slopes, arguments = (

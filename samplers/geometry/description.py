@@ -18,6 +18,7 @@ from ..core.tensors import Array
 from ..functions.batched import Batched
 from ..graphs.curvature import DCPAnalysis
 from ..graphs.expressions import Expr, Input, Range, Untraceable, as_expr, concatenated
+from ..graphs.matching import pick, sole
 from ..graphs.matrices import Matrix, as_csr, as_dense, box_span, tidy
 from ..graphs.traced_function import trace_function
 from .enclosure import MOST_FACTORED
@@ -142,6 +143,7 @@ class Domain:
             self.inequalities = self._inequalities(description, examples)
         except Untraceable as reason:
             self.fault = f"its constraint uses {reason}"
+        self.variable.semidefinite = [own for own in map(self._semidefinite, self.inequalities) if own is not None]
 
     @cached_property
     def equalities(self) -> Expr:
@@ -166,6 +168,21 @@ class Domain:
                 )
             inequalities.append(found.result.reshape(-1))
         return [inequality for inequality in inequalities if inequality.terms]
+
+    def _semidefinite(self, inequality: Expr) -> Array | None:
+        """The coordinates of Z, if this says λmax(−Z) ≤ 0 of a symmetric matrix of distinct variables."""
+        part = sole(inequality, "eigvalsh") if inequality.size == 1 and inequality.const >= 0 else None
+        if (
+            not part
+            or part.factor <= 0
+            or (u := part.atom.args[0].reshape(part.atom.side, -1)).const.any()
+            or list(u.terms) != [self.variable]
+        ):
+            return None
+        entries = pick(u, self.variable)
+        if not entries or (entries.factor != -1).any() or (entries.ids != entries.ids.T).any():
+            return None
+        return entries.ids if 2 * len(np.unique(entries.ids)) == u.size + len(entries.ids) else None
 
     def coordinates(self, points: Tensor) -> Array:
         return points.detach().cpu().double().numpy()[..., self.free]

@@ -79,6 +79,14 @@ def minimize_scaled(system: LinearSystem, cost: Array) -> Optimum:
     return replace(optimum, point=(origin + scale * optimum.point).clip(system.lower, system.upper))
 
 
+def minimize_each(system: LinearSystem, costs: Array) -> Array:
+    """A minimiser for each row of costs, by one LP over that many copies. All rows get the same size in it."""
+    if len(costs) > 1:
+        sizes = np.abs(costs * scaling(system)[1] * (system.upper > system.lower)).max(1, keepdims=True)
+        system, costs = system.copies(len(costs)), costs / np.where(sizes > 0, sizes, 1.0)
+    return minimize_scaled(system, costs.ravel()).point.reshape(costs.shape)
+
+
 def natural_scale(system: LinearSystem, point: Array) -> Array:
     """The size of each coordinate that the rows suggest, seen from `point`.
 

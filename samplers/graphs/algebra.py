@@ -39,7 +39,7 @@ FAR = 1e4  # adding and taking off a number of this size costs four digits
 
 def smooth_elementwise(curve: str | Curve, u: Expr) -> Expr:
     curve = CURVES[curve] if isinstance(curve, str) else curve
-    if u.terms and (is_masked := np.isinf(u.const)).any():
+    if u.terms and (is_masked := ~np.isfinite(u.const)).any():
         return chosen(is_masked, curve(u.const), smooth_elementwise(curve, chosen(is_masked, 1.0, u)))
     return (
         (Huber if curve.name == "huber" else SmoothElementwise)(curve, u).whole().reshape(*u.shape)
@@ -50,6 +50,8 @@ def smooth_elementwise(curve: str | Curve, u: Expr) -> Expr:
 
 def piecewise_linear(u: Expr, left: float = 0.0, right: float = 1.0) -> Expr:
     """left · u below 0, and right · u above."""
+    if u.terms and (is_missing := np.isnan(u.const)).any():
+        return chosen(is_missing, np.nan, piecewise_linear(chosen(is_missing, 0.0, u), left, right))
     is_masked = np.abs(u.const) >= -MASKED
     if u.terms and is_masked.any() and (u.range[0] * u.range[1] > 0)[is_masked.ravel()].all():
         ends = chosen(u.const > 0, u * right if right else 0.0, u * left if left else 0.0)

@@ -305,9 +305,9 @@ class Norm(Atom):
 
 
 class PNorm(Atom):
-    """(Σ uᵖ)^(1/p) of each group, for p > 1 and u ≥ 0. Convex and increasing."""
+    """(Σ uᵖ)^(1/p) of each group, over its positive entries, for p > 1. Convex and increasing."""
 
-    name = "p-norm"
+    name, smooth = "p-norm", False
 
     def __init__(self, u: Expr, width: int, p: float) -> None:
         super().__init__(u, width=width)
@@ -319,21 +319,6 @@ class PNorm(Atom):
 
     def gradients(self, *us: Array) -> tuple[Array, ...]:
         return ((np.maximum(us[0], 0) / self.spread(np.maximum(self.value(*us), 1e-300))) ** (self.p - 1),)
-
-    def _curvatures(self, u: Array) -> tuple[Array, Array]:
-        """The Hessian is diag(a) + b gg′, for the gradient g. These are a and b."""
-        length = np.maximum(self.value(u), 1e-100)
-        diagonal = self.spread((self.p - 1) / length) * (u / self.spread(length)).clip(1e-8) ** (self.p - 2)
-        return diagonal, (1 - self.p) / length
-
-    def add_hessian(self, add: AddToHessian, jacobians: Sequence[Expr], us: Sequence[Array], w: Array) -> None:
-        each, along = self._curvatures(us[0])
-        add(self.spread(w) * each, jacobians[0])
-        add(w * along, self.chained(self.gradients(*us)[0], jacobians[0]))
-
-    def hessian_product(self, u: Array, du: Array) -> Array:
-        (each, along), (gradient,) = self._curvatures(u), self.gradients(u)
-        return each * du + gradient * self.spread(along * self.total(gradient * du))
 
     def properties(self) -> Properties:
         return Properties(convex=True, concave=False, increasing=True, decreasing=False)

@@ -70,14 +70,22 @@ def cholesky_factor(u: Expr) -> Expr:
 
 
 def check_semidefinite(u: Expr, what: str) -> None:
-    """S = S₀ + Σ zᵢ Sᵢ is so if each Sᵢ is semidefinite, and so is S at the ends of the zᵢ that lessen it most."""
+    """S = S₀ + Σ zᵢ Sᵢ is so if each Sᵢ is semidefinite, and so is S at the ends of the zᵢ that lessen it most.
+
+    A term C Z C′, for a matrix Z of variables that the set keeps semidefinite, can only add to it.
+    """
     doubt = Untraceable(f"the {what} of a matrix that is not shown to be symmetric and semidefinite")
-    if u.ndim != 2 or not all(isinstance(source, Input) for source in u.terms):
+    if u.ndim != 2:
         raise doubt
     least, size = u.const, np.abs(u.const).max()
     for source, M in u.terms.items():
+        if not isinstance(source, Input):
+            raise doubt
         charge(source.size * u.size)
-        parts = as_dense(M).T.reshape(-1, *u.shape)
+        parts = as_dense(M).T.reshape(-1, *u.shape).copy()
+        for ids in source.semidefinite:
+            if _is_congruence(parts[ids]):
+                parts[ids] = 0
         sizes = np.abs(parts).max((1, 2))
         rises, falls = (are_semidefinite(sign * parts, sizes) for sign in (1, -1))
         ends = np.where(sizes == 0, 0.0, np.where(rises, *source.range))
@@ -86,6 +94,23 @@ def check_semidefinite(u: Expr, what: str) -> None:
         least, size = least + np.tensordot(ends, parts, 1), size + np.abs(ends) @ sizes
     if not are_semidefinite(least[None], np.array([size])).all():
         raise doubt
+
+
+def _is_congruence(parts: Array) -> bool:
+    """Whether Z ↦ Σ over i ≤ j of Zᵢⱼ parts[i, j] is C Z C′.
+
+    If so, parts[i, i] = cᵢcᵢ′ gives each column of C, and its product with the longest one gives its sign.
+    """
+    own = np.einsum("iiab->iab", parts)
+    values, vectors = np.linalg.eigh(own)
+    columns = vectors[..., -1] * np.sqrt(values[:, -1:].clip(0))
+    longest = values[:, -1].argmax()
+    columns *= np.where(np.einsum("a,jab,jb->j", columns[longest], parts[longest], columns) < 0, -1, 1)[:, None]
+    products = np.einsum("ia,jb->ijab", columns, columns)
+    expected = (products + products.swapaxes(0, 1)) / (1 + np.eye(len(own)))[..., None, None]
+    sizes = np.abs(columns).max(1)
+    allowed = ROUNDINGS * ROUNDOFF * own.shape[-1] * np.outer(sizes, sizes)
+    return bool((np.abs(parts - expected).max((2, 3)) <= allowed).all())
 
 
 def are_semidefinite(matrices: Array, sizes: Array) -> Array:

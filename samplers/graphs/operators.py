@@ -114,8 +114,19 @@ def _norm(u: Expr, p: float, dims: Any) -> Expr:
     if abs(p) == math.inf:
         return np.sign(p) * reduced(SumLargest, np.sign(p) * absolute(u), dims)
     if p > 1:
-        return reduced(partial(PNorm, p=p), absolute(u), dims)
+        return _p_norm(u, p, dims)
     return power(power(absolute(u), p).sum(dims), 1 / p)
+
+
+def _p_norm(u: Expr, p: float, dims: Any) -> Expr:
+    """Of the positive parts of u and −u. An `abs` within it would be a kink within a kink, on which Newton stalls."""
+    ids, kept = u.rows(dims)
+    u = u.take(ids)
+    low, high = (end.reshape(u.shape) for end in u.range)
+    if ids.shape[1] == 1 or ((low >= 0) | (high <= 0)).all():
+        return reduced(partial(PNorm, p=p), absolute(u), -1).reshape(*kept)
+    parts = stacked(chosen(high > 0, u, 0.0), chosen(low < 0, -u, 0.0))
+    return reduced(partial(PNorm, p=p), parts, [1, 2]).reshape(*kept)
 
 
 def _variance(call: Call) -> Expr:
@@ -207,9 +218,13 @@ def _solved(call: Call) -> Any:
     )
 
 
-def _nan_to_num(call: Call) -> Expr | None:
-    """The tracer has shown that it meets no NaN, but perhaps that of an entropy."""
-    return None if call["nan"] and is_entropy(call["self"]) else call["self"]
+def _filled(call: Call, value: float) -> Expr:
+    """With that value for each NaN. The tracer has shown that those come from missing data, or from an entropy."""
+    u = call["self"]
+    is_missing = np.isnan(u.const)
+    if (is_missing & ~call.given["self"].isnan().cpu().numpy()).any() or (value and is_entropy(u)):
+        raise Untraceable("a NaN that is not just that of missing data")
+    return chosen(is_missing, value, u)
 
 
 def _put(call: Call) -> Expr:
@@ -301,7 +316,7 @@ OPERATORS: dict[str, Rule] = {
     **{name: _of(partial(smooth_elementwise, name)) for name in PLAIN_CURVES},
     # Copies and arithmetic.
     "clone": lambda c: c["self"],
-    "nan_to_num": _nan_to_num,
+    "nan_to_num": lambda c: _filled(c, c["nan"] or 0.0),
     "_to_copy": _cast,
     "copy": partial(_cast, name="src"),
     "fill": lambda c: as_expr(c["value"]).broadcast(c["self"].shape),
@@ -317,6 +332,7 @@ OPERATORS: dict[str, Rule] = {
     "addcdiv": _of(lambda base, a, b, value: base + divide(a, b) * value),
     "lerp": _of(lambda a, b, weight: multiply(a, 1 - weight) + multiply(b, weight)),
     "sum": lambda c: c["self"].sum(c.read.get("dim")),
+    "nansum": lambda c: _filled(c, 0.0).sum(c["dim"]),
     "mean": lambda c: c["self"].mean(c.read.get("dim")),
     "cumsum": lambda c: cumulative(c["self"], c["dim"]),
     "cumprod": lambda c: _scanned(multiply, c["self"], c["dim"]),
@@ -465,5 +481,6 @@ HIDE_NAN = frozenset(
         "softshrink",
         "threshold",
         "nan_to_num",
+        "nansum",
     ]
 )

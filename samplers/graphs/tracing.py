@@ -273,7 +273,7 @@ class _Tracer(OperatorMode):
         """A graph has no NaN, so it cannot say what a test of one gives."""
         if name in HIDE_NAN or not output.is_floating_point():
             atoms = _Held(output, "", parents=parents).history()
-            sees_poles = name in ("eq", "ne") or (name == "nan_to_num" and not is_entropy(parents[0].value))
+            sees_poles = name in ("eq", "ne") or (name in ("nan_to_num", "nansum") and not is_entropy(parents[0].value))
             if leaves_domain(atoms) or (sees_poles and any(map(_may_blow_up, atoms))):
                 raise Untraceable(f"`{name}` of a value that is not shown to be defined")
 

@@ -14,6 +14,7 @@ from ..chains.locating import by_annealing
 from ..core.errors import EmptySetError, UnboundedSetError
 from ..core.tensors import make_generator, normal, own_autograd, uniform
 from ..densities.energy import FunctionEnergy
+from ..functions.watching import untraced
 from ..geometry.convex_set import (
     ConvexSet,
     check_set,
@@ -37,6 +38,7 @@ class Intersection(ConvexSet):
         Ball(image, 0.5) & Box(0, torch.ones_like(image))
     """
 
+    @untraced()  # its search is no part of a payoff that builds it
     def __init__(self, *sets: ConvexSet) -> None:
         given = [part for space in sets for part in (space._given if isinstance(space, Intersection) else [space])]
         self._given: tuple[ConvexSet, ...] = tuple(check_set("each argument of Intersection", part) for part in given)

@@ -21,6 +21,7 @@ from ..geometry.enclosure import (
     independent_equalities,
     loosened,
     mended,
+    minimize_each,
     minimize_scaled,
 )
 from ..geometry.interior import Interior, interior_of
@@ -30,6 +31,7 @@ from ..graphs.matrices import apply
 
 ADMITTED = 256  # roundings by which a point may break a row
 SPARSE_FROM = 128  # coordinates, from which only a sampler gets the dense body
+MOST_JOINED = 4000  # coordinates and entries, in one LP for several slopes
 MOST_MENDED = 5000  # coordinates, past which a point is not mended through the dense body
 
 
@@ -141,8 +143,10 @@ class Polytope(ConvexSet):
         return self._system
 
     def minimize_linear(self, slopes: Tensor) -> Tensor:
-        points = [minimize_scaled(self._system, slope).point for slope in slopes.cpu().numpy()]
-        return self._exact(torch.from_numpy(np.stack(points)).to(slopes))
+        """Small programs are solved many at once, since HiGHS takes longer to start than to solve one."""
+        count = max(MOST_JOINED // (self.size + self._system.A_ub.nnz + self._system.A_eq.nnz), 1)
+        points = [minimize_each(self._system, costs.cpu().numpy()) for costs in slopes.split(count)]
+        return self._exact(torch.from_numpy(np.concatenate(points)).to(slopes))
 
     def bounded_linear_minimum(self, slope: Tensor) -> tuple[Tensor, float]:
         cost = slope.cpu().numpy()

@@ -1,11 +1,12 @@
 """One file a cone, and the table of the atoms that have one."""
 
-from samplers.graphs.atoms import Atom, Huber, LambdaMax, Norm, PiecewiseLinear, SumLargest
+from samplers.graphs.atoms import Atom, Huber, LambdaMax, Norm, PiecewiseLinear, PNorm, SumLargest
 from samplers.graphs.support import Support
 
 from ..constraints import Inequality, MatrixInequality
 from .base import Cone
 from .capped_simplex import CappedSimplexCone
+from .dual_ball import DualBallCone
 from .interval import HuberCone, IntervalCone
 from .nonnegative import NonnegativeCone
 from .second_order import SecondOrderCone
@@ -18,6 +19,7 @@ CONES: dict[type, type[Cone]] = {
     Huber: HuberCone,
     SumLargest: CappedSimplexCone,
     Norm: SecondOrderCone,
+    PNorm: DualBallCone,
     LambdaMax: SpectraplexCone,
 }
 

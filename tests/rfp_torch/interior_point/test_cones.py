@@ -8,7 +8,7 @@ from rfp_torch.interior_point.cones import CONES
 from rfp_torch.interior_point.constraints import Inequality, MatrixInequality
 from rfp_torch.interior_point.kkt import KKTSystem
 from rfp_torch.oracles.ranks import ONE_RANK
-from samplers.graphs.atoms import Huber, LambdaMax, Norm, PiecewiseLinear, SumLargest
+from samplers.graphs.atoms import Huber, LambdaMax, Norm, PiecewiseLinear, PNorm, SumLargest
 from samplers.graphs.curves import CURVES
 from samplers.graphs.expressions import Input
 
@@ -38,6 +38,10 @@ def norm(u, mu, s, tau, v):
     return v - u, tau - s @ v - mu, v - tau * s
 
 
+def cubic_norm(u, mu, s, a, multiplier, t):
+    return u + a - multiplier * s**0.5, ((s**1.5).sum() - 1) / 1.5 + t, a * s - mu, multiplier * t - mu
+
+
 def semidefinite(u, mu, S, Z, tau, spectraplex=False):
     U, S, Z = (matrix.reshape(SIDE, SIDE) for matrix in (u, S, Z))
     return U + Z - tau * EYE, (S @ Z + Z @ S) / 2 - mu * EYE, S - S.T, S.trace()[None] - 1 if spectraplex else tau
@@ -54,11 +58,12 @@ CASES = {
     huber: Huber(CURVES["huber"], WHOLE),
     two_largest: SumLargest(WHOLE, SIZE, 2),
     norm: Norm(WHOLE, width=SIZE),
+    cubic_norm: PNorm(WHOLE, SIZE, 3.0),
     semidefinite: MatrixInequality(WHOLE, 0),
     largest_eigenvalue: LambdaMax(WHOLE),
 }
 # The scalings of the others give Newton's own step only on the central path.
-POLYHEDRAL = (nonnegative, leaky_relu, huber, two_largest)
+UNSCALED = (nonnegative, leaky_relu, huber, two_largest, cubic_norm)
 each_cone = pytest.mark.parametrize("equations", CASES, ids=lambda equations: equations.__name__)
 
 
@@ -82,7 +87,7 @@ def on_central_path(equations, random):
     atom, u = CASES[equations], symmetric(random)
     u = {nonnegative: -np.abs(u) - 0.1, semidefinite: u - 5 * EYE.numpy().ravel()}.get(equations, u)
     cone = CONES[type(atom)].centred(atom, u, np.full(atom.size, MU))
-    for _ in range(12):
+    for _ in range(20):
         step = newton_step(equations, cone.variables, u, MU)
         cone = cone.moved(step, 0.9 / max(cone.inverse_largest_step(step), 0.9))
     return atom, cone, u
@@ -97,13 +102,28 @@ def test_every_cone_has_its_equations_here():
 def test_the_condensed_step_is_newtons(equations, seed):
     random = np.random.default_rng(seed)
     atom, cone, u = on_central_path(equations, random)
-    if equations in POLYHEDRAL:
+    if equations in UNSCALED:
         step = newton_step(equations, cone.variables, u + symmetric(random), MU / 5)
         cone = cone.moved(step, 0.5 / max(cone.inverse_largest_step(step), 1))
     du = symmetric(random)
     found = cone.linearise(u).condense(np.full(atom.size, MU / 3), None).recover(du)
     for part, expected in zip(found, newton_step(equations, cone.variables, u + du, MU / 3), strict=True):
         np.testing.assert_allclose(part, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("equations", [*UNSCALED[:-1], norm], ids=lambda equations: equations.__name__)
+def test_a_corrector_leaves_an_error_of_third_order(equations):
+    """Under a norm's scaling too, since the iterate is on the central path."""
+    random = np.random.default_rng(3)
+    atom, cone, u = on_central_path(equations, random)
+    du, mu, linearisation = 1e-3 * symmetric(random), np.full(atom.size, MU), cone.linearise(u)
+
+    def error(step):
+        moved = map(torch.from_numpy, cone.moved(step, 1.0).variables)
+        return max(part.abs().max() for part in equations(torch.from_numpy(u + du), MU, *moved))
+
+    predictor = linearisation.condense(mu, None).recover(du)
+    assert error(linearisation.condense(mu, predictor).recover(du)) < error(predictor) / 30
 
 
 @each_cone
@@ -129,7 +149,9 @@ def test_the_largest_step_ends_on_the_boundary(equations):
     def room(variables):
         if equations is norm:
             return min(1 - np.linalg.norm(variables[0]), variables[1][0] - np.linalg.norm(variables[2]))
-        if equations in POLYHEDRAL:
+        if equations is cubic_norm:
+            return min(np.concatenate(variables).min(), 2 ** (2 / 3) - variables[0].max())
+        if equations in UNSCALED:
             return np.concatenate(variables).min()
         return min(np.linalg.eigvalsh(matrix.reshape(SIDE, SIDE))[0] for matrix in variables[:2])
 
@@ -137,7 +159,7 @@ def test_the_largest_step_ends_on_the_boundary(equations):
     assert room(cone.moved(step, 0.999 * longest).variables) > 0 > room(cone.moved(step, 1.001 * longest).variables)
 
 
-@pytest.mark.parametrize("equations", [leaky_relu, huber, two_largest, norm, largest_eigenvalue])
+@pytest.mark.parametrize("equations", [leaky_relu, huber, two_largest, norm, cubic_norm, largest_eigenvalue])
 def test_the_minorant_lies_below_the_atom_everywhere(equations):
     random = np.random.default_rng(2)
     atom, cone, u = on_central_path(equations, random)

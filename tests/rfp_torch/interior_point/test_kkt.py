@@ -59,9 +59,9 @@ def test_a_solve_agrees_with_the_dense_matrix(sizes, kinds, equalities, refine):
         kkt.add_equalities(rows, independent=True)
     dense[places[1], places[0]] = dense[places[0], places[1]].T
     kkt.factor()
-    side = random.normal(size=len(dense))
-    found = kkt.solve([side[place] for place in places if len(side[place])], refine)
-    np.testing.assert_allclose(np.concatenate(found), np.linalg.solve(dense, side), atol=1e-8)
+    for side in (random.normal(size=len(dense)), random.normal(size=(3, len(dense)))):
+        found = kkt.solve([side[..., place] for place in places if side[..., place].size], refine)
+        np.testing.assert_allclose(np.concatenate(found, -1), np.linalg.solve(dense, side.T).T, atol=1e-8)
 
 
 def test_units_do_not_spoil_a_dense_solve():

@@ -69,3 +69,17 @@ def test_the_worst_case_over_a_curved_set_is_the_dual_norm_under_torch_func_too(
     losses, U = games.normals(0)(3, 4), rfp.Sublevel(g, rfp.Box([-2] * 4, 2))
     slopes, values = torch.vmap(torch.func.grad_and_value(lambda row: rfp.worst_case(row, U)))(losses)
     assert torch.allclose(values, losses.norm(1.5, 1)) and torch.allclose(slopes.norm(3, 1), values * 0 + 1)
+
+
+def test_a_set_may_be_built_within_the_payoff():
+    c = games.normals(1)(3)
+    solution = rfp.minimize(
+        lambda x: rfp.worst_case(x + 2 * c.sign(), games.cube(3) & rfp.Ball([0, 0, 0], 2, 1)), games.cube(3), eps=1e-6
+    )
+    assert is_verified_at(solution, 2.0)
+
+
+def test_a_polytope_answers_rows_of_any_sizes_at_once():
+    slopes = games.normals(2)(40, 3) * torch.logspace(-12, 12, 40, dtype=torch.float64)[:, None]
+    worst = rfp.worst_case(slopes, rfp.Polytope([[1, 1, 1]], [1], bounds=(0, 1)))
+    torch.testing.assert_close(worst, slopes.amax(1).relu(), rtol=1e-9, atol=0)

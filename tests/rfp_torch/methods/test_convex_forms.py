@@ -8,6 +8,7 @@ from sklearn.linear_model import Lasso
 
 import rfp_torch as rfp
 from benchmarks import games
+from tests.helpers import brackets, with_long
 
 
 def is_verified_at(solution, value, slack=1e-7):
@@ -159,3 +160,62 @@ def test_a_lopsided_box_and_an_empty_batch():
     assert is_verified_at(solution, 0.3)
     discs = rfp.Product(*[rfp.Ball([0, 0], 1)] * 64)
     assert discs.contains(torch.zeros(0, 128)).shape == rfp.worst_case(torch.zeros(0, 128), discs).shape == (0,)
+
+
+@pytest.mark.parametrize("p", with_long([1.1, 1.5, 3, 20], 1.5, 20))
+def test_a_p_norm_from_its_kink_meets_holders_inequality(p):
+    """As a ball, as the least norm on a plane, and as a penalty that is just enough to hold x at 0."""
+    c = games.normals(4)(6)
+    dual = float(c.norm(p / (p - 1)))
+    for solution, value in [
+        (rfp.minimize(lambda x: c @ x, rfp.Sublevel(lambda x: x.norm(p) - 1, rfp.Box([-2] * 6, 2)), eps=1e-6), -dual),
+        (rfp.solve(lambda x, m: x.norm(p) + m[0] * (c @ x - 1), rfp.Reals(6), rfp.Reals(1), eps=1e-6), 1 / dual),
+        (rfp.minimize(lambda x: (x - c) @ (x - c) + 2.1 * dual * x.norm(p), rfp.Reals(6), eps=1e-6), float(c @ c)),
+    ]:
+        assert solution.method == "central" and is_verified_at(solution, value)
+
+
+def test_the_capacity_of_a_vector_channel_is_that_of_water_filling():
+    H, eye = games.normals(5)(4, 3), torch.eye(4, dtype=torch.float64)
+    floors = torch.linalg.svdvals(H) ** -2
+    level = ((1 + floors.cumsum(0)) / torch.arange(1, 4)).min()
+    solution = rfp.minimize(lambda Q: -(eye + H @ Q @ H.T).logdet(), rfp.Spectraplex(3), eps=1e-6)
+    assert is_verified_at(solution, -float((level / floors).log().relu().sum()))
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        lambda Q: torch.where(torch.eye(3) == 1, Q, -Q),
+        lambda Q: Q * (1 - torch.eye(3).flip(0) + torch.eye(3)).clip(0, 1),
+    ],
+    ids=["signs", "corners"],
+)
+def test_a_map_that_can_spoil_a_semidefinite_matrix_is_not_read(matrix):
+    eye = torch.eye(3, dtype=torch.float64)
+    assert torch.linalg.eigvalsh(matrix(eye * 0 + 1 / 3) + eye / 10)[0] < 0
+    with pytest.raises(rfp.PayoffError, match="not shown to be symmetric and semidefinite"):
+        rfp.minimize(lambda Q: -torch.linalg.slogdet(matrix(Q) + eye / 10)[1], rfp.Spectraplex(3), verify=True)
+
+
+@pytest.mark.parametrize(
+    "misfit",
+    [lambda r: r.nan_to_num().square().sum(), lambda r: r.square().nansum(), lambda r: (r.abs() ** 2).nansum()],
+)
+def test_data_with_missing_entries(misfit):
+    seen = torch.tensor([2.0, torch.nan, -0.2, torch.nan], dtype=torch.float64)
+    solution = rfp.minimize(lambda x: misfit(x - seen) + x.abs().sum(), rfp.Reals(4), eps=1e-6)
+    assert is_verified_at(solution, 1.75 + 0.04)
+
+
+def test_a_smooth_game_that_no_rule_shows_takes_newton_steps():
+    """A jammer mixes two binary symmetric channels, and the one that it leaves has a capacity of log 2 − H(0.3)."""
+    channels = torch.tensor([[[0.9, 0.1], [0.1, 0.9]], [[0.7, 0.3], [0.3, 0.7]]], dtype=torch.float64)
+
+    def information(mix, p):
+        W = torch.einsum("k,kij->ij", mix, channels)
+        return (p[:, None] * W * (W / (p @ W)).log()).sum()
+
+    solution = rfp.solve(information, rfp.Simplex(2), rfp.Simplex(2), eps=1e-6, seed=0)
+    brackets(solution, np.log(2) + 0.3 * np.log(0.3) + 0.7 * np.log(0.7), 1e-6)
+    assert (solution.method, solution.certificate, solution.verified) == ("central", "proved", False)

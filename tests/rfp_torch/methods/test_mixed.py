@@ -86,3 +86,14 @@ def test_a_far_larger_search_finds_little_more(activation, n):
 def test_gap_measures_how_exploitable_a_point_is():
     bounds = rfp.gap(lambda x, y: (x - y) ** 2, LINE, LINE, [0.5], [0.25], seed=0)
     assert bounds.certificate == "empirical" and [bounds.lower, bounds.upper] == pytest.approx([0, 2.25], abs=1e-6)
+
+
+@pytest.mark.parametrize("entry", [rfp.solve, long(rfp.minimax)])
+def test_a_pit_that_refutes_convexity_is_not_then_lost(entry):
+    """On most seeds the chord that fails has an end well within the pit, which a fresh search would often miss."""
+
+    def payoff(x, y):
+        return x @ x - y @ y - 3 * (-200 * (x - 0.8).square().sum()).exp()
+
+    runs = (entry(payoff, games.cube(2), games.cube(2), eps=1e-3, seed=seed) for seed in range(12))
+    assert next(run for run in runs if run.violation and run.violation.excess > 0.05).value < -1.7
