@@ -36,7 +36,9 @@ def stationarity_cost(
 ) -> float:
     """What the bound loses by taking the slope for zero on the coordinates in `open_ends`; infinite if it may not.
 
-    `terms` are the sizes of those that make up each slope.
+    `terms` are the sizes of those that make up each slope. The cheapest way that settles it is taken: an L1 penalty's
+    diagonal, then H itself if it is well conditioned, then a whitened basis. If H is too large for that, the slope
+    must be all but zero.
     """
     variable, count = problem.payoff.variables[index], int(open_ends.sum())
     slope, terms, lagrangian = slope[open_ends], terms[open_ends], Lagrangian(problem, iterate)
@@ -66,8 +68,10 @@ def _is_priced(atom: Atom) -> bool:
 
 def is_coordinatewise_kink(atom: Atom) -> TypeGuard[PiecewiseLinear]:
     """As in an L1 penalty. A kink across several coordinates can take up a slope only along its own row."""
-    (source, M), *others = atom.args[0].thin.terms.items()
-    lists = row_lists(M) if isinstance(atom, PiecewiseLinear) and isinstance(source, Input) and not others else None
+    if not isinstance(atom, PiecewiseLinear):
+        return False
+    (source, M), *others = atom.args[0].thin_terms.items()
+    lists = row_lists(M) if isinstance(source, Input) and not others else None
     return lists is not None and lists[0].shape[1] == 1
 
 
@@ -79,7 +83,10 @@ def _if_penalised(lagrangian: Lagrangian, index: int, open_ends: Array, slope: A
 
 
 def _if_conditioned(hessian: Callable[[], Matrix], slope: Array, terms: Array, negligible: float) -> float:
-    """The cost, where H ⪰ c · diag(H): by that alone if it is then negligible. Infinite if that is not shown."""
+    """The cost, if H ⪰ c · diag(H) can be shown, and otherwise infinite.
+
+    That inequality bounds the cost already. Only if the bound is not `negligible` is H factored.
+    """
     try:
         with allowing(HESSIAN_ENTRIES):
             H = hessian()

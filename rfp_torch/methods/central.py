@@ -15,6 +15,7 @@ from samplers.core.tensors import Array
 from ..analysis.structure import Structure
 from ..certificates.certify import certify
 from ..certificates.graph import feasible_pair, first_iterate, graph_response, iterate_response
+from ..certificates.second_order import refuse_false_minimum
 from ..context import Context
 from ..games.placed import PlacedGame
 from ..interior_point import solver
@@ -103,7 +104,8 @@ class Central(Method):
 
     @np.errstate(all="ignore")
     def step(self, context: Context, state: _Path) -> tuple[_Path, Step]:
-        if state.iterate.complementarity <= context.eps:  # a round late, so that the next method is handed the pair
+        # A round late, so that the next method is handed the pair. A pair that ends the run is tested by `confirm`.
+        if state.iterate.complementarity <= context.eps:
             _test_convexity(context, state)
         before, (state, stalled) = state, _advanced(context, state)
         pair, responses = _bounded(context, state, is_last=stalled or len(state.gaps) >= PATIENCE)
@@ -112,6 +114,9 @@ class Central(Method):
         gap = gap_of(responses) if responses else math.inf
         gap = gap if gap < math.inf else max(state.iterate.complementarity, context.eps)
         gaps = (*state.gaps, min((gap, *state.gaps)))
+        is_unshown = not state.problem.payoff.is_convex_concave
+        if is_unshown and min(before.gaps, default=math.inf) < context.eps:  # the run would have ended, had that held
+            return state, Step.of(pair, stop=Status.ITERATION_LIMIT)
         if not stalled and (len(gaps) <= PATIENCE or gaps[-1] < gaps[-PATIENCE - 1] / 2):
             return replace(state, gaps=gaps), Step.of(pair, responses, beta=1 / state.iterate.mu)
         if state.warm:
@@ -120,7 +125,9 @@ class Central(Method):
         if state.problem.whitenable != state.problem.whitened:
             return _Path(state.problem.with_whitening(), state.start, state.start), Step.of(pair, responses)
         stop = Status.PRECISION_LIMIT if at_rounding else Status.ITERATION_LIMIT
-        return replace(state, gaps=gaps), Step.of(pair, responses, stop=stop, beta=1 / state.iterate.mu)
+        return replace(state, gaps=gaps), Step.of(
+            pair, responses, stop=stop, beta=1 / state.iterate.mu, hands_over=is_unshown
+        )
 
     def first_bounds(self, context: Context, x: Strategy, y: Strategy) -> Iterator[Step]:
         yield self.finish(context, self.init(context, None), Step(x, y))
@@ -174,7 +181,7 @@ def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[
     if not math.isfinite(problem.value(at)):
         return [space.center for space in context.game.spaces], []
     if not problem.payoff.is_convex_concave:
-        return pair, certify(context, *pair, thorough=False) if iterate.complementarity <= context.eps else []
+        return pair, _by_tangent_planes(context, path, pair)
     smaller = int(len(pair[1]) < len(pair[0]))
     first = iterate_response(context, problem, iterate, pair, at, smaller)
     if first.bound == -math.inf and context.game.is_unbounded and not is_last:  # the other's bound may be dear
@@ -183,6 +190,15 @@ def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[
     if is_last:
         _test_convexity(context, path)
     return pair, [second, first] if smaller else [first, second]
+
+
+def _by_tangent_planes(context: Context, path: _Path, pair: list[Tensor]) -> list[Response]:
+    """For a graph that no rule shows convex-concave, once the path has come to its end."""
+    if path.iterate.complementarity > context.eps:
+        return []
+    for cost, point in zip(context.costs(*pair), pair):
+        refuse_false_minimum(cost, path.problem, path.iterate, point)
+    return certify(context, *pair, thorough=False)
 
 
 def _test_convexity(context: Context, path: _Path) -> None:

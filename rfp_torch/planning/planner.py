@@ -9,6 +9,7 @@ from samplers.functions.cost import CallCost
 from ..analysis.analyse import are_scarce
 from ..analysis.structure import Structure
 from ..certificates.planes import has_proof
+from ..certificates.second_order import MOST_UNSHOWN
 from ..games.placed import PlacedGame
 from ..methods.annealed.method import Annealed
 from ..methods.base import Method
@@ -37,7 +38,6 @@ from .options import Options
 LEAST_LOCAL = 100  # dimensions of a single x, from which only a local minimum is sought
 MOST_SAMPLED = 20  # dimensions in all, past which cutting planes take far fewer calls than sampling
 MOST_CUT = 500  # dimensions in all, past which their steps take too long to be chosen unasked
-MOST_UNSHOWN = 1000  # dimensions in all, past which Newton's steps are too dear to try on a guess
 LEAST_QUERIES = 12  # that a budget must buy them, beyond the calls below
 CUTTING_OVERHEAD = 200  # evaluations, for the noise and the tests of convexity
 LEAST_SAMPLED = 20_000  # evaluations, below which no ensemble can be cooled
@@ -132,7 +132,8 @@ class _Choice:
     def _may_try_newton(self) -> bool:
         """A smooth graph may be convex-concave though no rule shows it. Tangent planes then bound the pair."""
         traced, game = self.structure.traced, self.game
-        if not traced or traced.obstacle or self.options.verify or game.has_module or game.dimension > MOST_UNSHOWN:
+        is_large = sum(space.size for space in game.spaces) > MOST_UNSHOWN
+        if not traced or traced.obstacle or self.options.verify or game.has_module or is_large:
             return False
         has_planes = all(has_proof(space, self.structure.differentiable) for space in game.spaces)
         return has_planes and all(atom.smooth for atom in traced.atoms)

@@ -221,8 +221,8 @@ def _solved(call: Call) -> Any:
 def _filled(call: Call, value: float) -> Expr:
     """With that value for each NaN. The tracer has shown that those come from missing data, or from an entropy."""
     u = call["self"]
-    is_missing = np.isnan(u.const)
-    if (is_missing & ~call.given["self"].isnan().cpu().numpy()).any() or (value and is_entropy(u)):
+    is_missing, is_nan = np.isnan(u.const), call.given["self"].isnan().cpu().numpy()
+    if (value or (is_missing & ~is_nan).any()) if is_entropy(u) else (is_missing != is_nan).any():
         raise Untraceable("a NaN that is not just that of missing data")
     return chosen(is_missing, value, u)
 

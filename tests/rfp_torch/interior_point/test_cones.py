@@ -111,9 +111,11 @@ def test_the_condensed_step_is_newtons(equations, seed):
         np.testing.assert_allclose(part, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("equations", [*UNSCALED[:-1], norm], ids=lambda equations: equations.__name__)
+@pytest.mark.parametrize(
+    "equations", [nonnegative, leaky_relu, huber, two_largest, norm], ids=lambda equations: equations.__name__
+)
 def test_a_corrector_leaves_an_error_of_third_order(equations):
-    """Under a norm's scaling too, since the iterate is on the central path."""
+    """For equations that are bilinear, as a p-norm's are not. A norm's scaling is exact on the central path."""
     random = np.random.default_rng(3)
     atom, cone, u = on_central_path(equations, random)
     du, mu, linearisation = 1e-3 * symmetric(random), np.full(atom.size, MU), cone.linearise(u)

@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso
 
 import rfp_torch as rfp
 from benchmarks import games
-from tests.helpers import brackets, with_long
+from tests.helpers import brackets, long, with_long
 
 
 def is_verified_at(solution, value, slack=1e-7):
@@ -219,3 +219,14 @@ def test_a_smooth_game_that_no_rule_shows_takes_newton_steps():
     solution = rfp.solve(information, rfp.Simplex(2), rfp.Simplex(2), eps=1e-6, seed=0)
     brackets(solution, np.log(2) + 0.3 * np.log(0.3) + 0.7 * np.log(0.7), 1e-6)
     assert (solution.method, solution.certificate, solution.verified) == ("central", "proved", False)
+
+
+@pytest.mark.parametrize(
+    "bump", [lambda t: t**2 + 0.01 * (-2000 * t**2).exp(), lambda t: t**4 + 0.3 * t**3], ids=["maximum", "inflection"]
+)
+@pytest.mark.parametrize("pull", [0, long(3)], ids=["inside", "on a face"])
+def test_newtons_method_does_not_end_at_a_point_that_is_only_stationary(bump, pull):
+    """One coordinate in forty is not convex, and the path starts at its stationary point."""
+    solution = rfp.minimize(lambda x: bump(x[0]) + (x[1:] - pull).square().sum(), games.cube(40), seed=0)
+    least = float(bump(torch.linspace(-1, 1, 20_001, dtype=torch.float64)).min()) + 39 * max(pull - 1, 0) ** 2
+    assert solution.violation and solution.value == pytest.approx(least, abs=1e-4)

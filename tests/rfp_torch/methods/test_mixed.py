@@ -1,5 +1,7 @@
 """Payoffs that are not convex-concave."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -95,5 +97,6 @@ def test_a_pit_that_refutes_convexity_is_not_then_lost(entry):
     def payoff(x, y):
         return x @ x - y @ y - 3 * (-200 * (x - 0.8).square().sum()).exp()
 
-    runs = (entry(payoff, games.cube(2), games.cube(2), eps=1e-3, seed=seed) for seed in range(12))
-    assert next(run for run in runs if run.violation and run.violation.excess > 0.05).value < -1.7
+    runs = (entry(payoff, games.cube(2), games.cube(2), eps=1e-3, seed=seed) for seed in range(20))
+    caught = itertools.islice((run for run in runs if run.violation and run.violation.excess > 0.05), 2)
+    assert [run.value < -1.7 for run in caught] == [True, True]
