@@ -13,6 +13,7 @@ from . import textbook
 from .report import figure, publish, timed
 
 PATIENCE = 30  # seconds, after which a solver is stopped
+TURNS = 5  # that each solver takes at a quick problem, since the machine's speed drifts
 LARGEST = list(textbook.PROBLEMS)[-5:]
 
 
@@ -105,7 +106,10 @@ def race(title, peer):
     scale = max(1.0, abs(theirs[1] or 1.0))
     ours = measured(by_us, title, eps=1e-6 * scale)
     assert ours[1] is not None and (theirs[1] is None or abs(ours[1] - theirs[1]) < 1e-5 * scale)
-    return ours, theirs
+    if max(ours[0], theirs[0]) >= 1:
+        return ours, theirs
+    turns = [(measured(by_us, title, eps=1e-6 * scale), measured(peer, title)) for _ in range(TURNS - 1)]
+    return tuple(statistics.median_low(runs) for runs in zip((ours, theirs), *turns))
 
 
 def against_cvxpy(races):
