@@ -19,8 +19,8 @@ from ..responses.local.base import inward
 from ..responses.violations import refuse
 
 MOST_UNSHOWN = 1000  # coordinates, past which that is too dear, and so is trying Newton's steps on a guess
-DIRECTIONS = 16
-LENGTHS = 0.99 * 0.4 ** np.arange(12)  # of the way to the boundary: a narrow bump shows only on a short chord
+DIRECTIONS = 64
+LENGTHS = 0.99 * 0.25 ** np.arange(15)  # of the way to the boundary: a narrow bump shows only on a short chord
 
 
 def refuse_false_minimum(cost: Cost, problem: BarrierProblem, iterate: Iterate, point: Tensor) -> None:

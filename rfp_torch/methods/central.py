@@ -13,7 +13,7 @@ from torch import Tensor
 from samplers.core.tensors import Array
 
 from ..analysis.structure import Structure
-from ..certificates.certify import certify
+from ..certificates.certify import certify, glance_at
 from ..certificates.graph import feasible_pair, first_iterate, graph_response, iterate_response
 from ..certificates.second_order import refuse_false_minimum
 from ..context import Context
@@ -181,7 +181,7 @@ def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[
     if not math.isfinite(problem.value(at)):
         return [space.center for space in context.game.spaces], []
     if not problem.payoff.is_convex_concave:
-        return pair, _by_tangent_planes(context, path, pair)
+        return pair, _by_tangent_planes(context, path, pair, is_last)
     smaller = int(len(pair[1]) < len(pair[0]))
     first = iterate_response(context, problem, iterate, pair, at, smaller)
     if first.bound == -math.inf and context.game.is_unbounded and not is_last:  # the other's bound may be dear
@@ -192,13 +192,19 @@ def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[
     return pair, [second, first] if smaller else [first, second]
 
 
-def _by_tangent_planes(context: Context, path: _Path, pair: list[Tensor]) -> list[Response]:
-    """For a graph that no rule shows convex-concave, once the path has come to its end."""
-    if path.iterate.complementarity > context.eps:
+def _by_tangent_planes(context: Context, path: _Path, pair: list[Tensor], is_last: bool) -> list[Response]:
+    """For a graph that no rule shows convex-concave, once the path has come to its end.
+
+    Without linear minimisers one plane is not enough. That work may outlast the time, so it waits until a pair is kept.
+    """
+    is_quick = context.game.both_can("minimize_linear")
+    has_ended = path.iterate.complementarity <= context.eps
+    is_due = (has_ended or is_last) if is_quick else (has_ended and bool(path.gaps))
+    if not is_due:
         return []
     for cost, point in zip(context.costs(*pair), pair):
         refuse_false_minimum(cost, path.problem, path.iterate, point)
-    return certify(context, *pair, thorough=False)
+    return glance_at(context, *pair) if is_quick else certify(context, *pair, thorough=False)
 
 
 def _test_convexity(context: Context, path: _Path) -> None:

@@ -85,7 +85,8 @@ class Driver:
             run, status, answer = conclude(self.context, self._plan, self.run, held, status, self._screened)
         self._check_functions()
         self._adopt(run)
-        return self._solution(answer, status)
+        with self._budget.until(math.inf):  # its notes read the graph, and the deadline must not cost the answer
+            return self._solution(answer, status)
 
     def _rounds(self) -> Status:
         progress, callback = self._options.progress, self._options.callback

@@ -12,7 +12,7 @@ from .atoms import AddToHessian, Properties, Unknown
 from .determinant import OfDefinite, are_semidefinite, check_semidefinite
 from .expressions import Expr, Range, charge
 from .matching import without
-from .matrices import as_dense, take_rows
+from .matrices import as_dense, shape_of, take_rows
 
 
 class Inverse(Unknown):
@@ -50,7 +50,7 @@ class MatrixFraction(OfDefinite):
         spectra = map(np.linalg.eigh, self._inverse_and_slope(us[0]))
         left, right = (vectors * np.sqrt(values.clip(0))[:, None] for values, vectors in spectra)
         terms = {
-            source: (left.swapaxes(1, 2) @ self._each(as_dense(M).T) @ right).reshape(source.size, -1).T
+            source: (left.swapaxes(1, 2) @ self._each(as_dense(M).T) @ right).reshape(shape_of(M)[1], -1).T
             for source, M in jacobians[0].terms.items()
         }
         add(2 * self.spread(w), Expr(terms, np.zeros(len(us[0]))))

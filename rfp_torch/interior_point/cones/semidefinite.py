@@ -21,7 +21,7 @@ from scipy.linalg import eigh
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import AddToHessian
 from samplers.graphs.expressions import Expr
-from samplers.graphs.matrices import as_dense
+from samplers.graphs.matrices import as_dense, shape_of
 
 from .base import Condensed, Cone, Variables
 
@@ -98,7 +98,7 @@ class _Linearisation:
         of_identity, terms = (left.T @ right).ravel(), {}
         of_identity = of_identity / np.linalg.norm(of_identity)
         for source, M in jacobian.terms.items():
-            rooted = (left.T @ self._atom.squared(as_dense(M).T) @ right).reshape(source.size, -1)
+            rooted = (left.T @ self._atom.squared(as_dense(M).T) @ right).reshape(shape_of(M)[1], -1)
             terms[source] = (rooted - np.outer(rooted @ of_identity, of_identity) if self._fixes_trace else rooted).T
         add(self._atom.spread(w), Expr(terms, jacobian.const))
 

@@ -1,5 +1,8 @@
 """Convex problems as people write them are verified, at answers that are found in another way."""
 
+import time
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +11,9 @@ from sklearn.linear_model import Lasso
 
 import rfp_torch as rfp
 from benchmarks import games
+from rfp_torch.running import driver
+from rfp_torch.running.concluding import conclude
+from samplers.core import clock
 from tests.helpers import brackets, long, with_long
 
 
@@ -230,3 +236,21 @@ def test_newtons_method_does_not_end_at_a_point_that_is_only_stationary(bump, pu
     solution = rfp.minimize(lambda x: bump(x[0]) + (x[1:] - pull).square().sum(), games.cube(40), seed=0)
     least = float(bump(torch.linspace(-1, 1, 20_001, dtype=torch.float64)).min()) + 39 * max(pull - 1, 0) ** 2
     assert solution.violation and solution.value == pytest.approx(least, abs=1e-4)
+
+
+def test_a_convex_cost_that_no_rule_shows_on_a_spectraplex():
+    solution = rfp.minimize(lambda Z: (Z**2 + 0.1 * Z.cos()).sum(), rfp.Spectraplex(2), eps=1e-6, seed=0)
+    brackets(solution, 0.7 + 0.2 * np.cos(0.5), 1e-6)
+    assert solution.method == "central"
+
+
+def test_a_deadline_that_passes_before_the_notes_are_written_does_not_cost_the_answer(monkeypatch):
+    def late(*args):
+        concluded = conclude(*args)
+        monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: time.perf_counter() + 1e4))
+        return concluded
+
+    monkeypatch.setattr(driver, "conclude", late)
+    solution = rfp.minimize(lambda x: x @ x + 0.3 * (2 * x).cos().sum(), games.cube(2), max_seconds=1000, seed=0)
+    brackets(solution, 0.6, 1e-4)
+    assert "the rules of DCP do not show" in solution.notes[-1]
