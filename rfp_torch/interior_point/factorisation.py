@@ -12,11 +12,12 @@ from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.linalg import splu
 
 from samplers.core.clock import interruptible, is_timed, tick
-from samplers.core.tensors import Array
+from samplers.core.tensors import ROUNDOFF, Array
 from samplers.graphs.matrices import UNPIVOTED, coordinate_lists
 
 Solve = Callable[[Array], Array]
 RUIZ_PASSES = 3  # each takes the square root of the imbalance that is left
+DIAGONAL_RIDGE = 8 * ROUNDOFF  # keeps a block definite where its weakest curvature is lost in rounding
 ALWAYS_PIVOTED = 2000  # unknowns, up to which the safer factorisation is as quick
 LEAST_PIVOT = 0.1  # of its column's largest entry, for one on the diagonal
 ACCURATE = 1e-13  # the residual of a trial solve, whose entries are about 1
@@ -42,6 +43,7 @@ def factor_dense(matrix: Array) -> Solve:
         tick()
         matrix[rows] *= scale
         matrix[rows] *= scale[rows, None]
+    matrix[np.diag_indices(size)] *= 1 + DIAGONAL_RIDGE
     # The transpose is in Fortran's order, so LAPACK needs no copy of it.
     lu, pivots = blocked_lu(matrix.T) if is_timed(2 * size**3 / 3) else lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
     return lambda rhs: _scaled(scale, lapack.dgetrs(lu, pivots, _scaled(scale, rhs), trans=1)[0])

@@ -135,6 +135,8 @@ class NewtonSystem:
         bases = [self._bases.get(variable) for variable in self._problem.variables]
         sides = [side if basis is None else side @ basis for side, basis in zip(rhs, bases)]
         steps = self._kkt.solve([*sides, *residuals], refine)
+        if not all(np.isfinite(step).all() for step in steps):
+            raise Stalled("Newton's equations are singular to rounding")
         return [step if basis is None else step @ basis.T for step, basis in zip(steps, bases)], steps[len(rhs) :]
 
     def cone_steps(self, condensed: Mapping[Atom, Condensed], points: Sequence[Array]) -> dict[Atom, Variables]:

@@ -85,8 +85,7 @@ class Driver:
             run, status, answer = conclude(self.context, self._plan, self.run, held, status, self._screened)
         self._check_functions()
         self._adopt(run)
-        with self._budget.until(math.inf):  # its notes read the graph, and the deadline must not cost the answer
-            return self._solution(answer, status)
+        return self._solution(answer, status)
 
     def _rounds(self) -> Status:
         progress, callback = self._options.progress, self._options.callback
@@ -223,7 +222,8 @@ class Driver:
         self.run = run
 
     def _solution(self, answer: Answer, status: Status) -> Solution:
-        return to_solution(self.context, self._plan, self.run, answer, status, self._history, self._seconds)
+        with self._budget.until(math.inf):  # its notes read the graph, and the deadline must not cost the answer
+            return to_solution(self.context, self._plan, self.run, answer, status, self._history, self._seconds)
 
     def _save_unfinished(self) -> None:
         answer, began = self.run.best or self.run.last, time.perf_counter()

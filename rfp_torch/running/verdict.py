@@ -138,8 +138,9 @@ def at_incumbent(context: Context, answer: Answer) -> Answer:
     player, incumbent = context.sole_player, context.oracle.incumbent
     if not (player and incumbent and incumbent.cost < player.sign * answer.value):
         return answer
-    if not player.space.feasible_to_rounding(incumbent.point):
-        return answer
+    with context.budget.until(math.inf):  # one membership test, at the end of a run
+        if not player.space.feasible_to_rounding(incumbent.point):
+            return answer
     is_rounded = context.game.is_unbounded or covered_rounding(context) is None
     if answer.bounds.verified and is_rounded:  # the lowest value may be the worst rounded
         return answer

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..core.tensors import Array
 from ..functions.batched import Batched
+from ..graphs.atoms import LambdaMax
 from ..graphs.curvature import DCPAnalysis
 from ..graphs.expressions import Expr, Input, Range, Untraceable, as_expr, concatenated
 from ..graphs.matching import pick, sole
@@ -166,7 +167,7 @@ class Domain:
                 raise Untraceable(
                     "low precision" if found.narrow or found.rounding else "a function that is not shown to be convex"
                 )
-            inequalities.append(found.result.reshape(-1))
+            inequalities += _apart(found.result.reshape(-1))
         return [inequality for inequality in inequalities if inequality.terms]
 
     def _semidefinite(self, inequality: Expr) -> Array | None:
@@ -191,3 +192,14 @@ class Domain:
         return torch.from_numpy(
             np.broadcast_to(self.point.at({self.variable: v}), (*v.shape[:-1], self.point.size)).copy()
         )
+
+
+def _apart(u: Expr) -> list[Expr]:
+    """max(a, b) ≤ 0 is a ≤ 0 and b ≤ 0. An eigenvalue's bound then stands alone, and so becomes a matrix inequality."""
+    part = sole(u, "amax")
+    if not part or part.atom.size > 1 or part.atom.count > 1 or part.factor <= 0:
+        return [u]
+    entries = part.atom.args[0].reshape(-1) * part.factor + u.const
+    if not any(isinstance(source, LambdaMax) for source in entries.terms):
+        return [u]
+    return [each for at in range(entries.size) for each in _apart(entries[at : at + 1])]

@@ -1,12 +1,18 @@
 """Bounds come early, and hold up wherever a budget ends the run."""
 
 import math
+import time
+import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import rfp_torch as rfp
 from benchmarks import games, network_games
+from rfp_torch.running import driver
+from rfp_torch.running.concluding import conclude
+from samplers.core import clock
 from tests.helpers import seeds_with, stopped
 
 pytestmark = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
@@ -74,3 +80,20 @@ def test_a_heavy_model_behind_a_float32_product_is_not_widened():
 
     rfp.solve(payoff, rfp.Simplex(3), rfp.Simplex(3), eps=1e-2, max_evaluations=40, seed=0)
     assert dtypes.count(torch.float64) == 1 < dtypes.count(torch.float32)
+
+
+@pytest.mark.parametrize("method", ["central", "annealed"])
+def test_a_deadline_that_passes_as_the_rounds_end_does_not_cost_the_answer(method, monkeypatch):
+    """What is left then still reads the graph for a note, or asks the set about the best point."""
+
+    def late(*args):
+        monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: time.perf_counter() + 1e4))
+        return conclude(*args)
+
+    monkeypatch.setattr(driver, "conclude", late)
+    disc = rfp.Sublevel(lambda x: x @ x - 1, games.cube(2))
+    with warnings.catch_warnings(action="ignore", category=rfp.ConvergenceWarning):
+        solution = rfp.minimize(
+            lambda x: x @ x + 0.3 * (2 * x).cos().sum(), disc, method=method, max_rounds=2, max_seconds=1000, seed=0
+        )
+    assert solution.method == method and solution.history and 0.6 <= solution.value < 0.7

@@ -1,8 +1,5 @@
 """Convex problems as people write them are verified, at answers that are found in another way."""
 
-import time
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
@@ -11,9 +8,8 @@ from sklearn.linear_model import Lasso
 
 import rfp_torch as rfp
 from benchmarks import games
-from rfp_torch.running import driver
-from rfp_torch.running.concluding import conclude
-from samplers.core import clock
+from rfp_torch.interior_point.constraints import inequalities_of
+from samplers.geometry.convex_set import domain_of
 from tests.helpers import brackets, long, with_long
 
 
@@ -244,13 +240,15 @@ def test_a_convex_cost_that_no_rule_shows_on_a_spectraplex():
     assert solution.method == "central"
 
 
-def test_a_deadline_that_passes_before_the_notes_are_written_does_not_cost_the_answer(monkeypatch):
-    def late(*args):
-        concluded = conclude(*args)
-        monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: time.perf_counter() + 1e4))
-        return concluded
+def test_two_bounds_on_a_spectrum_are_two_matrix_inequalities():
+    """Over 0 ⪯ P ⪯ I, the most of tr(C P) is the sum of the positive eigenvalues of C."""
 
-    monkeypatch.setattr(driver, "conclude", late)
-    solution = rfp.minimize(lambda x: x @ x + 0.3 * (2 * x).cos().sum(), games.cube(2), max_seconds=1000, seed=0)
-    brackets(solution, 0.6, 1e-4)
-    assert "the rules of DCP do not show" in solution.notes[-1]
+    def excess(P):
+        values = torch.linalg.eigvalsh((P + P.T) / 2)
+        return torch.maximum(values[-1] - 1, -values[0])
+
+    C, space = (root := games.normals(6)(3, 3)) + root.T, rfp.Sublevel(excess, rfp.Box(-2 * torch.ones(3, 3), 2))
+    inequalities = inequalities_of(domain_of(space, space.spread_points(3, torch.Generator().manual_seed(0))), 0)
+    assert [each.side for each in inequalities if not each.on_box] == [3, 3]
+    solution = rfp.minimize(lambda P: -(C * P).sum(), space, eps=1e-7)  # P − P′ is all but free of curvature
+    assert is_verified_at(solution, -float(torch.linalg.eigvalsh(C).relu().sum()))
