@@ -31,6 +31,7 @@ FILL = 16  # entries for each column of a Gram matrix, from which its sparse fac
 MOST_KEPT = 3000  # unknowns that are put in the dense part by choice, to leave the rest diagonal
 MOST_UNKNOWNS = 12_000  # in the dense part, which then takes 1.2 GB
 MOST_COUPLED = 2**28  # entries between the dense part and the eliminated one: 2 GB
+LEAST_UNSTABLE = 1e-4  # of a solution, that its refinement changes it by
 RIDGE = 1e-14  # lets equalities depend on each other
 
 
@@ -151,7 +152,10 @@ class KKTSystem:
             own, E = self._blocks[owner, owner], self._block(at, owner)
             schur = apply(entrywise(E, np.square), 1 / (own if own.ndim == 1 else own.diagonal()))
             self.add_block(at, at, -np.where(schur == 0, 1.0, self._ridges[at] * schur))
-        self._eliminated = self._groups_to_eliminate()
+        self._eliminate(self._groups_to_eliminate())
+
+    def _eliminate(self, groups: list[int]) -> None:
+        self._eliminated = groups
         self._kept = [at for at in range(len(self._sizes)) if at not in self._eliminated]
         eliminated, kept = (sum(self._sizes[at] for at in groups) for groups in (self._eliminated, self._kept))
         if kept > MOST_UNKNOWNS:
@@ -223,4 +227,14 @@ class KKTSystem:
         if not (refine and self._eliminated and self._kept):
             return found
         more = self._substitute(self._less_product(right, found, right))
+        if self._is_unstable(found, more):
+            self._eliminate(list(range(len(self._sizes))))
+            return self._substitute(right)
         return {at: found[at] + more[at] for at in found}
+
+    def _is_unstable(self, found: Mapping[int, Array], correction: Mapping[int, Array]) -> bool:
+        """A sparse A may be all but singular though the whole is not. Then only pivots across the groups will do."""
+        is_sparse = any(self._blocks[at, at].ndim > 1 for at in self._eliminated)
+        if not is_sparse or sum(self._sizes[at] for at in self._kept) > MOST_KEPT:
+            return False
+        return any(np.abs(correction[at]).max() > LEAST_UNSTABLE * np.abs(found[at]).max() for at in found)

@@ -64,6 +64,19 @@ def test_a_solve_agrees_with_the_dense_matrix(sizes, kinds, equalities, refine):
         np.testing.assert_allclose(np.concatenate(found, -1), np.linalg.solve(dense, side.T).T, atol=1e-8)
 
 
+def test_a_sparse_block_that_is_all_but_singular_is_not_eliminated_alone():
+    """Only the other player holds x along half of its directions, as in a degenerate LP."""
+    random, sizes = np.random.default_rng(0), (200, 150)
+    A = sparse.csr_array(sparse.kron(sparse.eye_array(100), np.ones((2, 2))) + 1e-15 * sparse.eye_array(200))
+    B, kkt = random.normal(size=sizes), KKTSystem([Input(np.zeros(size), np.ones(size)) for size in sizes], ONE_RANK)
+    for i, j, M in ((0, 0, A), (0, 1, B), (1, 1, -np.ones(150))):
+        kkt.add_block(i, j, M)
+    kkt.factor()
+    answer = random.normal(size=350)
+    side = np.block([[A.toarray(), B], [B.T, -np.eye(150)]]) @ answer
+    np.testing.assert_allclose(np.concatenate(kkt.solve(np.split(side, [200]), refine=True)), answer, atol=1e-8)
+
+
 def test_units_do_not_spoil_a_dense_solve():
     random = np.random.default_rng(0)
     matrix, units, answer = random.normal(size=(30, 30)), 10 ** random.uniform(-9, 9, 30), random.normal(size=30)
