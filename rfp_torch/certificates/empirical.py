@@ -42,11 +42,8 @@ def audit(
     effort, responses = effort or audit_effort(context.game.dimension), []
     for index, (cost, own) in enumerate(zip(context.costs(x, y), (x, y))):
         starts = torch.cat([own.points, known[index].point[None]]) if known else own.points
-        responses.append(
-            found_response(
-                context.search.audit(cost, context.with_counterexample(cost.player.index, starts), effort, context.eps)
-            )
-        )
+        starts = context.with_counterexample(index, starts)
+        responses.append(found_response(context.search.audit(cost, starts, effort, context.eps)))
     return responses
 
 

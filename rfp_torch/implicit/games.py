@@ -190,7 +190,7 @@ def _largest_change(before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
 
 def _unbounded(space: ConvexSet) -> Tensor:
     free = space.unbounded_coordinates
-    return space.center.isnan() if free is None else free
+    return torch.zeros_like(space.center, dtype=torch.bool) if free is None else free
 
 
 def _barrier(space: ConvexSet, points: Tensor, width: float) -> Tensor:

@@ -56,6 +56,7 @@ class BarrierProblem:
         self.inequalities = [each for index in self.free for each in inequalities_of(self.domains[index], index)]
         self.atoms = atoms_of(payoff.result, *(each.args[0] for each in self.inequalities)) + self.inequalities
         self.moving = [atom for atom in self.atoms if not atom.inputs.isdisjoint(self.variables)]
+        # A step is carried forward through these alone, since nothing else reads a change in the rest.
         self.inner_atoms = {source for atom in self.moving for arg in atom.args for source in arg.terms}
         # Where ranks share the payoff's rows, each holds the sets whole, and gives its share of their terms to a sum.
         self._signs = {each: np.full(1, (1.0 - 2 * each.player) / self.ranks.size) for each in self.inequalities}

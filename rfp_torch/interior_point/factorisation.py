@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from samplers.core.clock import interruptible, is_timed, tick
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.matrices import UNPIVOTED, coordinate_lists
+from samplers.graphs.matrices import UNPIVOTED, coordinate_lists, scale_rows
 
 Solve = Callable[[Array], Array]
 RUIZ_PASSES = 3  # each takes the square root of the imbalance that is left
@@ -46,7 +46,7 @@ def factor_dense(matrix: Array) -> Solve:
     matrix[np.diag_indices(size)] *= 1 + DIAGONAL_RIDGE
     # The transpose is in Fortran's order, so LAPACK needs no copy of it.
     lu, pivots = blocked_lu(matrix.T) if is_timed(2 * size**3 / 3) else lapack.dgetrf(matrix.T, overwrite_a=True)[:2]
-    return lambda rhs: _scaled(scale, lapack.dgetrs(lu, pivots, _scaled(scale, rhs), trans=1)[0])
+    return lambda rhs: scale_rows(scale, lapack.dgetrs(lu, pivots, scale_rows(scale, rhs), trans=1)[0])
 
 
 def blocked_lu(matrix: Array) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def factor_sparse(blocks: list[list[Any]]) -> Solve:
     np.maximum.at(largest, rows, np.abs(data))
     scale = 1 / np.sqrt(largest)
     solve = _sparse_lu(sparse.csc_array((data * scale[rows] * scale[columns], (rows, columns)), (len(scale),) * 2))
-    return lambda r: _scaled(scale, solve(_scaled(scale, r)))
+    return lambda r: scale_rows(scale, solve(scale_rows(scale, r)))
 
 
 def _entries(blocks: list[list[Any]]) -> tuple[Array, ...]:
@@ -101,10 +101,6 @@ def _entries(blocks: list[list[Any]]) -> tuple[Array, ...]:
             if i != j:
                 parts.append((columns + starts[j], rows + starts[i], data))
     return tuple(map(np.concatenate, zip(*parts)))
-
-
-def _scaled(scale: Array, columns: Array) -> Array:
-    return (columns.T * scale).T
 
 
 def _sparse_lu(matrix: Any) -> Solve:

@@ -125,13 +125,15 @@ class KrylovKKT(KKTSystem):
         self._implicit = {}
         super().factor()
 
+    def solve(self, sides: Sequence[Array], refine: bool) -> list[Array]:
+        if not self._implicit or sides[0].ndim == 1:
+            return super().solve(sides, refine)
+        solutions = [self.solve(row, refine) for row in zip(*sides)]  # each has its own iteration
+        return [np.array(group) for group in zip(*solutions)]
+
     def _solution(self, right: Mapping[int, Array], refine: bool) -> dict[int, Array]:
         if not self._implicit:
             return super()._solution(right, refine)
-        if right[0].ndim == 2:  # each row has its own iteration
-            named = [*self._groups.values(), *self._equalities]
-            rows = [self.solve(sides, refine) for sides in zip(*(right[at] for at in named))]
-            return dict(zip(named, map(np.array, zip(*rows))))
         found, has_converged = self._iterate(right, CORRECTOR_TOLERANCE if refine else PREDICTOR_TOLERANCE)
         if has_converged or self._most_iterations == MOST_ITERATIONS:  # an inexact step may still make progress
             return found

@@ -205,16 +205,14 @@ class _Linearisation:
     def _newton(self) -> NewtonSystem:
         return NewtonSystem(self._cone.inner, self._cone.iterate(self._u))
 
-    def _responses(self, forces: Array) -> Array:
-        return self._newton.responses([forces])[0]
-
     @cached_property
     def _inverse(self) -> Matrix:
         """K⁻¹, by one solve for each coordinate of a group. K is too ill-conditioned for two solves to agree, so this
         very matrix serves both the outer Hessian and the step."""
         count = self._cone.inner.count
         each = len(self._cone.variables[0]) // count
-        blocks = self._responses(np.tile(np.eye(each), count)).reshape(each, count, each).swapaxes(0, 1)
+        (responses,) = self._newton.responses([np.tile(np.eye(each), count)])
+        blocks = responses.reshape(each, count, each).swapaxes(0, 1)
         columns = np.arange(count * each).reshape(count, each).repeat(each, 0)
         return gathering(columns, (blocks + blocks.swapaxes(1, 2)).reshape(-1, each) / 2, count * each)
 
@@ -225,7 +223,8 @@ class _Linearisation:
     def add_hessian(self, add: AddToHessian, jacobian: Expr, w: Array) -> None:
         forces = jacobian.mapped(flipped(self._P))
         if self._is_large:
-            moved = Expr({source: self._responses(as_dense(M).T).T for source, M in forces.terms.items()}, forces.const)
+            terms = {source: self._newton.responses([as_dense(M).T])[0].T for source, M in forces.terms.items()}
+            moved = Expr(terms, forces.const)
         else:
             moved = forces.mapped(self._inverse)
         add(w[self._cone.inner.copy_of(self._cone.inner.slopes.variable)] / 2, forces, moved)
@@ -236,6 +235,7 @@ class _Linearisation:
         (unforced,), _ = newton.steps([rhs], refine)
 
         def recover(du: Array) -> Variables:
+            """ds = K⁻¹ (rhs + P′ du). Where K⁻¹ is stored it gives ds, and a solve is needed only for dν."""
             force, multipliers = apply_back(self._P, du), [np.zeros_like(self._cone.variables[1])]
             if self._is_large or self._cone.inner.with_equalities:
                 (step,), solved = newton.steps([rhs + force], refine)

@@ -41,7 +41,7 @@ def without_transforms(function: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(function)
     def plain(*args: Any, **options: Any) -> None:
-        with torch._C._DisableFuncTorch() if torch._C._are_functorch_transforms_active() else nullcontext():
+        with torch._C._DisableFuncTorch() if is_transformed() else nullcontext():
             function(*args, **options)
 
     return plain

@@ -167,23 +167,21 @@ class Domain:
                 raise Untraceable(
                     "low precision" if found.narrow or found.rounding else "a function that is not shown to be convex"
                 )
-            inequalities += _apart(found.result.reshape(-1))
+            inequalities += _split_maximum(found.result.reshape(-1))
         return [inequality for inequality in inequalities if inequality.terms]
 
     def _semidefinite(self, inequality: Expr) -> Array | None:
         """The coordinates of Z, if this says λmax(−Z) ≤ 0 of a symmetric matrix of distinct variables."""
         part = sole(inequality, "eigvalsh") if inequality.size == 1 and inequality.const >= 0 else None
-        if (
-            not part
-            or part.factor <= 0
-            or (u := part.atom.args[0].reshape(part.atom.side, -1)).const.any()
-            or list(u.terms) != [self.variable]
-        ):
+        if not part or part.factor <= 0:
             return None
-        entries = pick(u, self.variable)
+        u = part.atom.args[0].reshape(part.atom.side, -1)
+        is_linear = list(u.terms) == [self.variable] and not u.const.any()
+        entries = pick(u, self.variable) if is_linear else None
         if not entries or (entries.factor != -1).any() or (entries.ids != entries.ids.T).any():
             return None
-        return entries.ids if 2 * len(np.unique(entries.ids)) == u.size + len(entries.ids) else None
+        side = len(entries.ids)
+        return entries.ids if len(np.unique(entries.ids)) == side * (side + 1) // 2 else None
 
     def coordinates(self, points: Tensor) -> Array:
         return points.detach().cpu().double().numpy()[..., self.free]
@@ -194,7 +192,7 @@ class Domain:
         )
 
 
-def _apart(u: Expr) -> list[Expr]:
+def _split_maximum(u: Expr) -> list[Expr]:
     """max(a, b) ≤ 0 is a ≤ 0 and b ≤ 0. An eigenvalue's bound then stands alone, and so becomes a matrix inequality."""
     part = sole(u, "amax")
     if not part or part.atom.size > 1 or part.atom.count > 1 or part.factor <= 0:
@@ -202,4 +200,4 @@ def _apart(u: Expr) -> list[Expr]:
     entries = part.atom.args[0].reshape(-1) * part.factor + u.const
     if not any(isinstance(source, LambdaMax) for source in entries.terms):
         return [u]
-    return [each for at in range(entries.size) for each in _apart(entries[at : at + 1])]
+    return [each for at in range(entries.size) for each in _split_maximum(entries[at : at + 1])]

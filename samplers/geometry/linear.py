@@ -64,7 +64,7 @@ class LinearSystem:
         return cls(*map(join, ("A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper")))
 
     def copies(self, count: int) -> LinearSystem:
-        """The product of so many."""
+        """As `product` of so many, with no loop over them."""
         A_ub, A_eq = (sparse.kron(sparse.eye_array(count), A, format="csr") for A in (self.A_ub, self.A_eq))
         b_ub, b_eq, lower, upper = (np.tile(part, count) for part in (self.b_ub, self.b_eq, self.lower, self.upper))
         return LinearSystem(A_ub, b_ub, A_eq, b_eq, lower, upper)

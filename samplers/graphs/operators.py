@@ -222,7 +222,9 @@ def _filled(call: Call, value: float) -> Expr:
     """With that value for each NaN. The tracer has shown that those come from missing data, or from an entropy."""
     u = call["self"]
     is_missing, is_nan = np.isnan(u.const), call.given["self"].isnan().cpu().numpy()
-    if (value or (is_missing & ~is_nan).any()) if is_entropy(u) else (is_missing != is_nan).any():
+    # The graph of p log p is 0 where torch has a NaN, so only filling with 0 agrees with it.
+    is_unexplained = bool(value) if is_entropy(u) else (is_nan & ~is_missing).any()
+    if is_unexplained or (is_missing & ~is_nan).any():
         raise Untraceable("a NaN that is not just that of missing data")
     return chosen(is_missing, value, u)
 

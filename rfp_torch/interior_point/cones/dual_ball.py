@@ -32,6 +32,7 @@ class DualBallCone(Cone):
 
     @classmethod
     def centred(cls, atom: Any, u: Array, mu: Array) -> Self:
+        """Near the path: λ = ‖u‖ + (n + q) μ and s^q = (u / λ)ᵖ + μ / λ, so that Σ s^q < 1 for n entries."""
         q = _dual_exponent(atom)
         multiplier = atom.value(u) + (atom.width + q) * mu
         powers = (u.clip(0) / atom.spread(multiplier)) ** atom.p + atom.spread(mu / multiplier)
@@ -75,8 +76,9 @@ class _Linearisation:
 
     def condense(self, mu: Array, predictor: Variables | None) -> Condensed:
         atom, (s, a, multiplier, t) = self._atom, self._variables
-        target_a = (atom.spread(mu) - (predictor[0] * predictor[1] if predictor else 0)) / s
-        target_t = (mu - (predictor[2] * predictor[3] if predictor else 0)) / multiplier
+        last_ds, last_da, last_d_multiplier, last_dt = predictor or (0, 0, 0, 0)
+        target_a = (atom.spread(mu) - last_ds * last_da) / s
+        target_t = (mu - last_d_multiplier * last_dt) / multiplier
 
         def recover(du: Any) -> Variables:
             free = self._c * (self._residual + target_a + du)

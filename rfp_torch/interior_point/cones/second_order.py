@@ -79,12 +79,17 @@ class _Linearisation:
         add(-2 * w / (self._eta * self._pivot), self._atom.chained(self._w1, jacobian))
 
     def _rotated(self, sign: float, head: Any, tail: Array) -> tuple[Array, Array]:
-        """W⁻¹ √η (head, tail) for a sign of 1, and W / √η for −1."""
+        """By the hyperbolic rotation that takes (1, 0) to (w₀, ±w₁): √η W⁻¹ for a sign of 1, and W / √η for −1."""
         along = sign * self._atom.total(self._w1 * tail)
         return self._w0 * head + along, tail + self._w1 * self._atom.spread(sign * (head + along / (1 + self._w0)))
 
     def _second_order(self, predictor: Variables) -> tuple[Array, Array]:
-        """W⁻¹ q."""
+        """W⁻¹ q, by division in the Jordan algebra. With l = λ / √η, and h the product of the scaled steps,
+
+            l ∘ (√η q) = h   gives   √η q₀ = (l₀ h₀ − l₁ · h₁) / l′Jl,   √η q₁ = (h₁ − √η q₀ l₁) / l₀
+
+        and l′Jl = x′Jx / η².
+        """
         total, spread, (ds, d_tau, dv) = self._atom.total, self._atom.spread, predictor
         (a0, a1), (b0, b1) = self._rotated(1, d_tau, dv), self._rotated(-1, 0.0, -ds)
         l0, l1 = self._rotated(-1, 1.0, -self._variables[0])
