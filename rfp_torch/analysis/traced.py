@@ -17,7 +17,7 @@ from samplers.geometry.description import Domain
 from samplers.graphs.algebra import multiply
 from samplers.graphs.atoms import Heaviside, atoms_of, leaves_domain
 from samplers.graphs.curvature import DCPAnalysis
-from samplers.graphs.expressions import Untraceable, allowing
+from samplers.graphs.expressions import Expr, Untraceable, allowing
 from samplers.graphs.matrices import as_csr, is_dense, shape_of, tidy
 from samplers.graphs.passes import backward, forward, second_derivative
 from samplers.graphs.polynomials import degree
@@ -46,10 +46,9 @@ class TracedPayoff:
         self.variables, self.atoms = tuple(domain.variable for domain in domains), atoms_of(found.result)
         self.covered_pairs: set[bytes] = set()  # whose bounds allow for the rounding near them
         with np.errstate(all="ignore"):
-            self.always_convex = tuple(
-                DCPAnalysis(own).convex(self.result, 1 - 2 * at) for at, own in enumerate(self.variables)
-            )
-            self.may_leave_domain = leaves_domain(self.atoms)
+            self._analyses = [DCPAnalysis(own) for own in self.variables]
+            self.always_convex = tuple(own.convex(self.result, 1 - 2 * at) for at, own in enumerate(self._analyses))
+            self.may_leave_domain = leaves_domain(self.atoms) or bool(found.checks)
         self.always_convex, self.may_leave_domain = (
             tuple(map(ranks.all, self.always_convex)),
             not ranks.all(not self.may_leave_domain),
@@ -82,11 +81,15 @@ class TracedPayoff:
 
     def convex_against(self, index: int, points: Sequence[Array]) -> bool:
         """Whether that player's cost is convex, with the other at its own of these points."""
+        return self.deficits_against(index, points) is not None
+
+    def deficits_against(self, index: int, points: Sequence[Array]) -> dict[Expr, Array] | None:
+        """Return how far rounding leaves each part of that player's cost from convex, or None if it is not convex."""
         if self.always_convex[index]:
-            return True
+            return self._analyses[index].deficits
         with np.errstate(all="ignore"):
-            shapes = DCPAnalysis(self.variables[index], dict(zip(self.variables, points)))
-            return self.ranks.all(shapes.convex(self.result, 1 - 2 * index))
+            analysis = DCPAnalysis(self.variables[index], dict(zip(self.variables, points)))
+            return analysis.deficits if self.ranks.all(analysis.convex(self.result, 1 - 2 * index)) else None
 
     def where_rules_fail(self) -> str:
         """For a graph that is not shown to be convex-concave."""
@@ -114,6 +117,7 @@ class TracedPayoff:
         if (
             self.trace.narrow
             or self.rounding
+            or self.trace.checks
             or self.ranks.size > 1
             or any(degree(self.result, [variable], {}) > 1 for variable in self.variables)
         ):

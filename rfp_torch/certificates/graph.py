@@ -16,6 +16,7 @@ from samplers.graphs.passes import Forward
 from samplers.graphs.traced_function import agrees
 
 from ..analysis.structure import Refuted, Structure
+from ..analysis.traced import TracedPayoff
 from ..context import Context
 from ..interior_point import solver
 from ..interior_point.barrier import BarrierProblem, Iterate
@@ -63,9 +64,10 @@ def iterate_response(
 ) -> Response:
     """With no bound, if the cost is not shown to be convex against this opponent."""
     value = (1 - 2 * index) * problem.value(at)
-    if not problem.payoff.convex_against(index, [at.values[variable] for variable in problem.payoff.variables]):
+    deficits = problem.payoff.deficits_against(index, [at.values[variable] for variable in problem.payoff.variables])
+    if deficits is None:
         return Response(pair[index], value)
-    (bound, rounding), noise = lagrangian_bound(problem, iterate, at, index), context.oracle.noise(value)
+    (bound, rounding), noise = lagrangian_bound(problem, iterate, at, index, deficits), context.oracle.noise(value)
     if context.game.is_unbounded and bound == -math.inf:  # a sum of squares is never negative, however far one goes
         bound = (1 - 2 * index) * float(problem.ranks.sum(problem.payoff.result.range[index][0])[0])
     noise = max(noise, covered_rounding(context) or 0.0)
@@ -128,7 +130,9 @@ def check_graph(context: Context, x: Strategy, y: Strategy, replies: Sequence[Te
         with function.as_traced():
             values = function.attempt_alone(*pair)
         given = dict(zip(traced.variables, traced.coordinates(pair)))
-        if not traced.ranks.all(bool(values.isnan().any()) or agrees(function, traced.trace, given, values)):
+        # At a pole the graph's limit stands in for a NaN, but a failed argument check has no limit.
+        is_at_pole = bool(values.isnan().any()) and not traced.trace.checks
+        if not traced.ranks.all(is_at_pole or agrees(function, traced.trace, given, values)):
             raise Refuted(Untraceable("something hidden from the trace: its graph gives another value at the answer"))
 
 
@@ -175,5 +179,25 @@ def _rests_on_graph(structure: Structure, x: Strategy, y: Strategy) -> bool:
         return True
     if not traced or not traced.is_convex_concave or not traced.trace.plain_autograd or traced.rounding:
         return False
-    pairs = (traced.coordinates(pair) for pair in itertools.product(x.points, y.points))
-    return all(traced.always_convex) or all(traced.convex_against(at, points) for points in pairs for at in (0, 1))
+    return deficit_of_planes(traced, x, y) < math.inf
+
+
+def deficit_of_planes(traced: TracedPayoff, x: Strategy, y: Strategy) -> float:
+    """Return how far either cost can be below autograd's tangent planes. That is infinite if it is not known."""
+    pairs = itertools.product(x.points, y.points)
+    largest = 0.0
+    for pair, index in itertools.product(itertools.islice(pairs, 1 if all(traced.always_convex) else None), (0, 1)):
+        deficits = traced.deficits_against(index, traced.coordinates(pair))
+        if deficits is None or any(expression is not traced.result for expression in deficits):
+            return math.inf  # within another atom, its weight changes from plane to plane
+        largest = max(largest, float(np.sum(deficits.get(traced.result, 0.0))))
+    return float(traced.ranks.sum(largest)[0])
+
+
+def uncharged_deficit(context: Context, x: Strategy, y: Strategy, bounds: Bounds) -> float:
+    """Return what bounds from autograd's planes must be widened by, where the graph is what shows them true."""
+    traced = context.structure.traced
+    if bounds.verified or bounds.certificate == Certificate.EMPIRICAL or not (traced and traced.is_convex_concave):
+        return 0.0
+    deficit = deficit_of_planes(traced, x, y)
+    return deficit if deficit < math.inf else 0.0  # and then they are not called verified

@@ -15,11 +15,12 @@ import numpy as np
 from torch import Tensor
 
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.curvature import HESSIAN_ENTRIES, DCPAnalysis
+from samplers.graphs.curvature import DCPAnalysis
 from samplers.graphs.expressions import Expr, Input, Source, Untraceable, allowing
 from samplers.graphs.matrices import Matrix, as_dense
 from samplers.graphs.passes import second_derivative
 from samplers.graphs.polynomials import degree
+from samplers.graphs.quadratic_forms import HESSIAN_ENTRIES
 from samplers.graphs.traced_function import trace_function
 
 from ..analysis.traced import TracedPayoff

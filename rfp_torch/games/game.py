@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from samplers.core.errors import PayoffError
+from samplers.functions.sharing import separated
 from samplers.geometry.convex_set import ConvexSet, check_set
 
 from .payoffs import Bilinear, ImplicitMatrix
@@ -34,7 +35,7 @@ class Game:
 
 def on_points(game: Game, payoff: Callable[..., Any] | None = None) -> Callable[..., Any]:
     """The payoff, or another of the same game, as a function of two points, where a player is a module."""
-    first, second = game.X.point_context(), game.Y.point_context()
+    first, second = separated([game.X.point_context(), game.Y.point_context()])
     given = game.payoff if payoff is None else payoff
     if not first and not second:
         return given

@@ -1,5 +1,6 @@
 """A game on its device. It never changes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from samplers.geometry.convex_set import ConvexSet
 from .game import Game
 from .payoffs import Bilinear, ImplicitMatrix
 
+NEAR_START = 1e-3  # of the way from a set's centre to a random point
+
 
 @dataclass(frozen=True)
 class PlacedGame:
@@ -21,11 +24,12 @@ class PlacedGame:
     given: Game
     device: torch.device
     spaces: tuple[ConvexSet, ...]
+    is_truncated: bool = False  # whether the sets are boxes within the caller's unbounded ones
 
     @classmethod
-    def of(cls, game: Game, device: torch.device | str | None) -> "PlacedGame":
+    def of(cls, game: Game, device: torch.device | str | None, is_truncated: bool = False) -> "PlacedGame":
         where = as_device(device or home_device(game.payoff))
-        return cls(game, where, (game.X.to(where), game.Y.to(where)))
+        return cls(game, where, (game.X.to(where), game.Y.to(where)), is_truncated)
 
     @property
     def is_declared(self) -> bool:
@@ -70,3 +74,14 @@ class PlacedGame:
         """Points to probe the payoff at, which neither depend on the run's seed nor use it up."""
         generator = make_generator(0, self.device)
         return [space.spread_points(count, generator) for space in self.spaces]
+
+    def near_start(self, points: Sequence[Tensor]) -> list[Tensor]:
+        """Move each point close to its set's centre, if the set's size says nothing of where a run will work.
+
+        That is so of a module's weights, which saturate the module far out, and of a box that stands for a wider set.
+        """
+        given = (self.given.X, self.given.Y)
+        return [
+            space.center.lerp(point, NEAR_START) if self.is_truncated or original.point_context() else point
+            for space, original, point in zip(self.spaces, given, points)
+        ]

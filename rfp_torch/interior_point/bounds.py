@@ -7,7 +7,7 @@ multipliers λ ≥ 0 and ν. That gives a convex L(z) ≤ cost(z) on the set, so
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,24 +19,40 @@ from samplers.graphs.passes import Forward, backward, send
 
 from .barrier import BarrierProblem, Iterate
 from .constraints import MatrixInequality
-from .stationarity import NEGLIGIBLE, UNEXAMINED, is_coordinatewise_kink, stationarity_cost
+from .stationarity import is_coordinatewise_kink, stationarity_cost
 
 ROUNDINGS = 4  # allowed for each term of the bound
+NEGLIGIBLE = 256 * ROUNDOFF  # a slope that the rounding of its terms' arguments could explain
+NEARLY_ZERO = 1e-10  # a slope, as a share of its own terms, that is worth a Newton step to remove
 HARDLY_HELD = 1e-7  # a slope, as a share of its own terms
 
 
-def lagrangian_bound(problem: BarrierProblem, iterate: Iterate, at: Forward, index: int) -> tuple[float, float]:
-    """A lower bound on a convex cost against the other's point in `at`, and the part of it that allows for rounding."""
+def lagrangian_bound(
+    problem: BarrierProblem, iterate: Iterate, at: Forward, index: int, deficits: Mapping[Expr, Array] | None = None
+) -> tuple[float, float]:
+    """A lower bound on a convex cost against the other's point in `at`, and the part of it that allows for rounding.
+
+    `deficits` are those of the cost's quadratic forms that are convex only to rounding.
+    """
     variable, domain, sign = problem.payoff.variables[index], problem.domains[index], 1.0 - 2 * index
     inequalities = [
         inequality for inequality in problem.inequalities if inequality.player == index and not inequality.on_box
     ]
     priced = [
-        *((inequality.args[0], iterate.cones[inequality].slope) for inequality in inequalities),
+        *(
+            (inequality.args[0], iterate.cones[inequality].slope)
+            for inequality in inequalities
+            if inequality in iterate.cones
+        ),
         (domain.equalities, sign * iterate.multipliers[index]),
     ]
     seeds = [(problem.payoff.result, np.full(1, sign)), *((rows, w / problem.ranks.size) for rows, w in priced)]
-    drops, tangent_errors, sizes = [0.0], [0.0], [_magnitude(expression, w, at) for expression, w in seeds]
+    drops, tangent_errors, sizes, deficits = [0.0], [0.0], [0.0], {**domain.deficits, **(deficits or {})}
+
+    def allow_for(expression: Expr, weights: Array) -> None:
+        sizes.append(_magnitude(expression, weights, at))
+        if expression in deficits:
+            tangent_errors.append(float(np.abs(weights) @ deficits[expression]))
 
     def through(atom: Atom, w: Array) -> list[Array]:
         us = at.arguments[atom]
@@ -48,11 +64,14 @@ def lagrangian_bound(problem: BarrierProblem, iterate: Iterate, at: Forward, ind
             drops.append(float(np.maximum(w, 0) @ drop))
         else:
             slopes = atom.gradients(*us)
-            tangent_errors.append(float(np.sum(np.maximum(w, 0) * atom.tangent_error(us[0]))))
+            tangent_errors.append(float(np.sum(np.abs(w) * atom.tangent_error(us[0]))))
         passed = [np.where(atom.spread(w) == 0, 0.0, atom.spread(w) * slope) for slope in slopes]
-        sizes.extend(_magnitude(arg, weights, at) for arg, weights in zip(atom.args, passed))
+        for arg, weights in zip(atom.args, passed):
+            allow_for(arg, weights)
         return passed
 
+    for expression, weights in seeds:
+        allow_for(expression, weights)
     slope = backward(problem.atoms, seeds, problem.payoff.variables, through).get(variable, np.zeros(variable.size))
     height = sum(float(w @ expression.at(at.values)) for expression, w in seeds) - sum(drops)
     slope, height, size, tangent_error = problem.ranks.sum(slope, height, sum(sizes), sum(tangent_errors))
@@ -85,12 +104,12 @@ def _without_open_ends(
     falls = (np.isinf(low) & (slope > 0)) | (np.isinf(high) & (slope < 0))
     endless = np.isinf(low) | np.isinf(high)
     open_ends = falls | (endless & (np.abs(slope) <= NEGLIGIBLE * moved))
-    if (np.abs(slope) > NEGLIGIBLE * moved + UNEXAMINED * terms)[falls].any():
+    if (np.abs(slope) > NEGLIGIBLE * moved + NEARLY_ZERO * terms)[falls].any():
         loss = math.inf
     elif open_ends.any():
         # A coordinate that its own slope hardly holds back can move with the open ones, and lessen their curvature.
         movable = open_ends | (endless & (np.abs(slope) <= NEGLIGIBLE * moved + HARDLY_HELD * terms))
-        loss = stationarity_cost(problem, iterate, index, movable, np.where(open_ends, slope, 0.0), terms)
+        loss = stationarity_cost(problem, iterate, at, index, movable, np.where(open_ends, slope, 0.0), terms)
     return np.where(open_ends, 0.0, slope), loss
 
 

@@ -1,102 +1,161 @@
 """On an unbounded set, small is not zero: a slope of 1e-9 along a direction of curvature 1e-18 gains 1.
 
-A bound needs the Lagrangian's gradient g to vanish toward every end that is not there. What is left of g is put down
-to rounding only as far as the curvature H explains it. That costs the bound g′H⁻¹g, twice the gain of Newton's step.
-Along a direction that is flat, g must be zero to the rounding of its own terms.
+A bound needs the Lagrangian's gradient g to vanish toward every end that is not there. So what is left of g is removed
+by a Newton step d = −H⁻¹g, which changes each atom's slope by its own curvature times du = J d. The step must be one
+that every atom can take: a cone's slope must stay in its cone, and a smooth atom must keep its curvature along it.
+The planes with those slopes have a gradient of 0, and the bound is charged for how much lower they lie. Along a
+direction that is flat, g must be zero to the rounding of its own terms.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import TypeGuard
 
 import numpy as np
 from scipy import sparse
 
 from samplers.core.tensors import ROUNDOFF, Array
-from samplers.graphs.atoms import Atom, PiecewiseLinear
-from samplers.graphs.curvature import HESSIAN_ENTRIES, is_semidefinite
+from samplers.graphs.atoms import Atom, LogSumExp, Multiply, PiecewiseLinear
 from samplers.graphs.expressions import Input, Untraceable, allowing
-from samplers.graphs.matrices import Matrix, as_dense, compose, plus, row_lists, tidy
+from samplers.graphs.matrices import Matrix, apply, as_dense, compose, plus, row_lists, tidy
+from samplers.graphs.passes import Forward
+from samplers.graphs.polynomials import is_square
+from samplers.graphs.quadratic_forms import HESSIAN_ENTRIES, is_semidefinite
 
 from .barrier import BarrierProblem, Iterate
 from .constraints import Inequality
-from .factorisation import factor_dense
+from .factorisation import Stalled, factor_dense, factor_sparse
 from .lagrangian import Lagrangian
 from .whitening import MOST_WHITENED, whiten
 
-NEGLIGIBLE = 256 * ROUNDOFF  # a slope below this share of its own terms is zero
-UNEXAMINED = 1e-10  # the same, where the Hessian is too large to examine
+ZERO = 8 * ROUNDOFF  # a slope below this share of its own terms cannot be told from 0
 CONDITIONED = 1e-9  # an eigenvalue of the scaled Hessian, that forming it cannot have spoilt
-NEAR_CENTRE = 0.01  # of μ: a decrement within this leaves every cone's slope inside it
+
+Counts = Callable[[Atom], bool]  # which atoms take part in a step
 
 
 def stationarity_cost(
-    problem: BarrierProblem, iterate: Iterate, index: int, open_ends: Array, slope: Array, terms: Array
+    problem: BarrierProblem, iterate: Iterate, at: Forward, index: int, movable: Array, slope: Array, terms: Array
 ) -> float:
-    """What the bound loses by taking the slope for zero on the coordinates in `open_ends`; infinite if it may not.
+    """Return what the bound loses by making the slope zero on the `movable` coordinates; infinite if it cannot.
 
-    `terms` are the sizes of those that make up each slope. The cheapest way that settles it is taken: an L1 penalty's
-    diagonal, then H itself if it is well conditioned, then a whitened basis. If H is too large for that, the slope
-    must be all but zero.
+    `terms` are the sizes of those that make up each slope.
     """
-    variable, count = problem.payoff.variables[index], int(open_ends.sum())
-    slope, terms, lagrangian = slope[open_ends], terms[open_ends], Lagrangian(problem, iterate)
-    columns = np.ones(count) if open_ends.all() else tidy(sparse.eye_array(variable.size, format="csr")[:, open_ends])
-    has_cones = any(variable in atom.inputs and _is_priced(atom) for atom in iterate.cones)
-
-    def hessian_in(basis: Matrix) -> Matrix:
-        return lagrangian.own_hessian(index, compose(columns, basis), _is_priced)
-
-    negligible = ROUNDOFF * max(iterate.first_mu, 1.0)
-    cost = _if_penalised(lagrangian, index, open_ends, slope)
-    if cost > NEAR_CENTRE * iterate.mu:
-        cost = _if_conditioned(partial(hessian_in, np.ones(count)), slope, terms, negligible)
-    if cost == math.inf and count <= MOST_WHITENED:
-        whitening = whiten(hessian_in, count)
-        along, zero = slope @ whitening.basis, NEGLIGIBLE * terms @ np.abs(whitening.basis)
-        is_level = (np.abs(along) <= zero + ROUNDOFF * np.abs(along).max())[whitening.flat].all()
-        cost = float(np.square(along[~whitening.flat]).sum()) if is_level else math.inf
-    elif cost == math.inf and (np.abs(slope) <= UNEXAMINED * terms).all():
+    if not slope.any():
         return 0.0
-    return math.inf if has_cones and cost > NEAR_CENTRE * iterate.mu else cost
+    lagrangian, variable = Lagrangian(problem, iterate), problem.payoff.variables[index]
+    slope, terms, count = slope[movable], terms[movable], int(movable.sum())
+    columns = np.ones(count) if movable.all() else tidy(sparse.eye_array(variable.size, format="csr")[:, movable])
+
+    def hessian_in(basis: Matrix, counts: Counts) -> Matrix:
+        return lagrangian.own_hessian(index, compose(columns, basis), counts)
+
+    for step, counts in _newton_steps(hessian_in, _penalties(problem, lagrangian, index), slope, terms):
+        cost = _cost_of_step(problem, lagrangian, iterate, at, variable, apply(columns, step), counts)
+        if cost < math.inf:
+            return cost + abs(float(slope @ step))  # g′H⁻¹g covers the smooth atoms
+    return 0.0 if count > MOST_WHITENED and (np.abs(slope) <= ZERO * terms).all() else math.inf
+
+
+def _newton_steps(
+    hessian_in: Callable[[Matrix, Counts], Matrix], is_penalty: Counts, slope: Array, terms: Array
+) -> Iterator[tuple[Array, Counts]]:
+    """Yield solutions of H d = −g, cheapest first: by the diagonal of a penalty, by a factor of H, and by whitening."""
+    ones, is_zero = np.ones(len(slope)), np.abs(slope) <= ZERO * terms
+    diagonal = _diagonal(hessian_in(ones, is_penalty))
+    if (is_zero | (diagonal > 0)).all() and diagonal.any():
+        yield -slope / np.where(diagonal > 0, diagonal, math.inf), is_penalty
+    if (step := _by_factor(lambda: hessian_in(ones, _is_priced), slope, is_zero)) is not None:
+        yield step, _is_priced
+    if len(slope) <= MOST_WHITENED:
+        whitening = whiten(lambda basis: hessian_in(basis, _is_priced), len(slope))
+        along, zero = slope @ whitening.basis, ZERO * terms @ np.abs(whitening.basis)
+        if (np.abs(along) <= zero + ROUNDOFF * np.abs(along).max())[whitening.flat].all():
+            yield -whitening.basis @ np.where(whitening.flat, 0.0, along), _is_priced
+
+
+def _by_factor(hessian: Callable[[], Matrix], slope: Array, is_zero: Array) -> Array | None:
+    """Solve with H itself, if H ⪰ c · diag(H) can be shown."""
+    try:
+        with allowing(HESSIAN_ENTRIES):
+            H = hessian()
+        diagonal = _diagonal(H)
+        if not (is_zero | (diagonal > 0)).all() or not is_semidefinite(plus(H, -CONDITIONED * diagonal)):
+            return None
+        H = plus(H, np.where(diagonal > 0, 0.0, 1.0))
+        solve = factor_dense(as_dense(H)) if isinstance(H, np.ndarray) and H.ndim == 2 else factor_sparse([[H]])
+        return -solve(np.where(diagonal > 0, slope, 0.0))
+    except (Untraceable, Stalled):
+        return None
+
+
+def _cost_of_step(
+    problem: BarrierProblem,
+    lagrangian: Lagrangian,
+    iterate: Iterate,
+    at: Forward,
+    variable: Input,
+    step: Array,
+    counts: Counts,
+) -> float:
+    """Carry the step through the graph, and return how far it lowers the cones' planes; infinite if it is too long."""
+    changes, cost = {variable: step}, 0.0
+    for atom in (atom for atom in problem.moving if variable in atom.inputs):
+        dus = [argument.change(changes) for argument in atom.args]
+        changes[atom] = atom.total(sum(map(np.multiply, lagrangian.gradients[atom], dus)))
+        weights, u = np.abs(lagrangian.adjoints[atom]), at.arguments[atom][0]
+        if not (counts(atom) and dus[0].any()):
+            continue
+        if cone := iterate.cones.get(atom):
+            recover = lagrangian.cones[atom].condense(np.zeros(atom.size), None).recover
+            turn = tuple(map(np.subtract, recover(dus[0]), recover(0 * dus[0])))
+            if not cone.inverse_largest_step(turn) <= 0.5:
+                cost = math.inf
+                continue
+            before, after = (each.minorant(u, at.values[atom])[1] for each in (cone, cone.moved(turn, 1.0)))
+            cost += float(np.sum(weights * np.abs(after - before)))
+        elif not _keeps_curvature(atom, u, dus[0], weights):
+            cost = math.inf
+    return float(problem.ranks.sum(cost)[0])
+
+
+def _keeps_curvature(atom: Atom, u: Array, du: Array, weights: Array) -> bool:
+    """Say whether half of the curvature is left at u + 2 du, so that the slope f′ + f″ du is reached before there."""
+    if isinstance(atom, Multiply) or is_square(atom) or not atom.smooth:
+        return True
+    if isinstance(atom, LogSumExp):  # each share changes by at most exp(2 · spread), however small it is
+        return bool((np.ptp(atom.grouped(du), axis=-1) <= math.log(2) / 4)[weights > 0].all())
+    here, there = (np.abs(atom.total(du * atom.hessian_product(u + reach * du, du))) for reach in (0, 2))
+    return bool((there >= here / 2)[weights > 0].all())
+
+
+def _diagonal(H: Matrix) -> Array:
+    return H if H.ndim == 1 else H.diagonal()
 
 
 def _is_priced(atom: Atom) -> bool:
     return not (isinstance(atom, Inequality) and atom.on_box)
 
 
+def _penalties(problem: BarrierProblem, lagrangian: Lagrangian, index: int) -> Counts:
+    """Pick out L1 and ridge penalties. A ridge counts only if no other quadratic term could cancel its curvature."""
+    variable = problem.payoff.variables[index]
+    may_cancel = any(
+        all(variable in u.inputs for u in atom.args)
+        if isinstance(atom, Multiply)
+        else is_square(atom) and variable in atom.inputs and ((1 - 2 * index) * lagrangian.adjoints[atom] < 0).any()
+        for atom in problem.moving
+    )
+    counts_ridges = problem.ranks.all(not may_cancel)
+    return lambda atom: is_coordinatewise_kink(atom) or (counts_ridges and is_square(atom) and _is_coordinatewise(atom))
+
+
 def is_coordinatewise_kink(atom: Atom) -> TypeGuard[PiecewiseLinear]:
     """As in an L1 penalty. A kink across several coordinates can take up a slope only along its own row."""
-    if not isinstance(atom, PiecewiseLinear):
-        return False
+    return isinstance(atom, PiecewiseLinear) and _is_coordinatewise(atom)
+
+
+def _is_coordinatewise(atom: Atom) -> bool:
     (source, M), *others = atom.args[0].thin_terms.items()
     lists = row_lists(M) if isinstance(source, Input) and not others else None
     return lists is not None and lists[0].shape[1] == 1
-
-
-def _if_penalised(lagrangian: Lagrangian, index: int, open_ends: Array, slope: Array) -> float:
-    """The cost, by the diagonal that an L1 penalty's cones add to a convex Lagrangian's H. Infinite without one."""
-    H = lagrangian.own_hessian(index, np.ones(len(open_ends)), is_coordinatewise_kink)
-    least = (H if H.ndim == 1 else H.diagonal())[open_ends]
-    return float((slope**2 / least).sum()) if (least > 0).all() else math.inf
-
-
-def _if_conditioned(hessian: Callable[[], Matrix], slope: Array, terms: Array, negligible: float) -> float:
-    """The cost, if H ⪰ c · diag(H) can be shown, and otherwise infinite.
-
-    That inequality bounds the cost already. Only if the bound is not `negligible` is H factored.
-    """
-    try:
-        with allowing(HESSIAN_ENTRIES):
-            H = hessian()
-    except Untraceable:
-        return math.inf
-    diagonal = H if H.ndim == 1 else H.diagonal()
-    least, curved = diagonal if H.ndim == 1 else CONDITIONED * diagonal, diagonal > 0
-    if (np.abs(slope) > NEGLIGIBLE * terms)[~curved].any() or not is_semidefinite(plus(H, -least)):
-        return math.inf
-    cost = float((slope[curved] ** 2 / least[curved]).sum())
-    if cost <= negligible or H.ndim == 1 or len(slope) > MOST_WHITENED:
-        return cost
-    return float(slope[curved] @ factor_dense(as_dense(H)[np.ix_(curved, curved)])(slope[curved]))

@@ -31,7 +31,7 @@ STEPS = 6  # in a round
 PATIENCE = 12  # rounds in which the gap must halve; near the end a round is one step
 WARM_MU = 1e-3  # of the first μ: an iterate from there is still far enough inside to start a changed game from
 FAR = 1e3  # a player who is past this, and has gone ten times as far in one round, may be running off
-RAY = 1e15  # times its point: if the opponent cannot hold it back there, nothing will
+RAYS = (1e15, 1e100)  # times its point, at which a player must still gain at a linear rate to be called unbounded
 NEAR_ROUNDING = 30.0  # a stall within this many roundings is no fault of the method
 
 
@@ -165,14 +165,16 @@ def _runs_off(context: Context, before: _Path, path: _Path, pair: list[Tensor], 
     if space.unbounded_coordinates is None or not (reach > max(FAR, 10 * reach_before) and 0 < gain < math.inf):
         return False
     leading = space.unbounded_coordinates.to(pair[index].device) & (pair[index].abs() > reach / FAR)
-    far = [torch.where(leading, RAY * own, own) if at == index else own for at, own in enumerate(pair)]
-    if not space.feasible_to_rounding(far[index][None]):
-        return False
-    enough = RAY * gain / FAR
-    reply = graph_response(
-        replace(context, eps=enough), BarrierProblem(problem.payoff, [1 - index]), far[0], far[1], 1 - index
-    )
-    return reply.bound > enough
+    opponent = BarrierProblem(problem.payoff, [1 - index])
+
+    def still_gains(ray: float) -> bool:
+        far = [torch.where(leading, ray * own, own) if at == index else own for at, own in enumerate(pair)]
+        enough = ray * gain / FAR
+        return bool(space.feasible_to_rounding(far[index][None])) and (
+            graph_response(replace(context, eps=enough), opponent, far[0], far[1], 1 - index).bound > enough
+        )
+
+    return all(map(still_gains, RAYS))
 
 
 def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[Tensor], list[Response]]:

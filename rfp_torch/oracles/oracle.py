@@ -110,7 +110,7 @@ class Oracle:
             check_poles(function, self.game.spaces, examples)
         if type(function) is Batched and (self._depth == Probe.FULL or self.game.has_module):
             function.try_float32()
-        check_gradients(function, self.game.spaces, [rows[-1] for rows in examples], ways)
+        check_gradients(function, self.game.spaces, self.game.near_start([rows[-1] for rows in examples]), ways)
 
     @contextmanager
     def without_memo(self) -> Iterator[None]:

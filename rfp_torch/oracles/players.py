@@ -140,7 +140,7 @@ class Cost(Energy):
         points = [other.whole(), point] if self.player.index else [point, other.whole()]
         with probing("payoff", examples.device):
             found = trace_function(function, pairs, points, given | {other: rows[:1]}, whole=True, entries=entries)
-        return self.player.sign * found.result.reshape(1), other
+        return self.player.sign * found.checked_result, other
 
     def opposed(self) -> tuple[Any, Array]:
         return self.opponents.cpu().numpy(), np.ones(1)

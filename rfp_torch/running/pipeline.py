@@ -22,7 +22,7 @@ from ..analysis.analyse import analyse
 from ..analysis.structure import Refuted
 from ..context import Context
 from ..games.expected import ExpectedPayoff, scope_note
-from ..games.game import Game, on_points
+from ..games.game import Game
 from ..games.placed import PlacedGame
 from ..oracles.budget import Budget, Limits
 from ..oracles.oracle import Oracle
@@ -85,7 +85,7 @@ def _on_given_sets(
     )
     try:
         with until(math.inf if options.distributed else limits.last_moment):
-            placed = PlacedGame.of(game, options.device)
+            placed = PlacedGame.of(game, options.device, is_truncated=whole_Y is not None)
             ranks = Ranks.joined(placed.device) if options.distributed else ONE_RANK
             sampling = _sampling(placed, options, ranks)
             oracle = Oracle(placed, Budget(limits, ranks, guard), ranks, options.memory or MEMORY)
@@ -147,9 +147,9 @@ def _annotated(context: Context, solution: Solution, whole_Y: ConvexSet | None) 
         with suppress(OutOfTime), context.budget.until(math.inf):  # this one is worth a call past the deadline
             solution = replace(solution, notes=(*broken_constraints(context, whole_Y, solution), *solution.notes))
     with suppress(OutOfTime), context.budget.until(context.budget.last_moment):
-        if isinstance(given.payoff, ExpectedPayoff) and on_points(given) is given.payoff:
+        if isinstance(given.payoff, ExpectedPayoff) and not context.game.has_module:
             solution = replace(solution, notes=(*solution.notes, scope_note(given.payoff, solution)))
-        if on_points(given) is not given.payoff:
+        if context.game.has_module:
             solution = replace(solution, notes=(*_notes_on_loading(context, solution), *solution.notes))
         if context.oracle.ranks.size == 1 and not (context.calls_are_dear or context.game.is_unbounded):
             solution = replace(solution, _landscape=landscape(context))

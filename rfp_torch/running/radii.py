@@ -65,7 +65,7 @@ def within_radii(
         and abs(rises[1]) > max(abs(rises[0]) / 2, 10 * options.eps)
     ):
         cause = "rises with the radius: the constraints look infeasible" if rises[1] > 0 else "falls with the radius"
-        status, notes = Status.UNBOUNDED, [*notes, f"the value {cause}"]
+        notes.append(f"the value still {cause}")  # which it may stop doing farther out, so it is not `unbounded`
     return replace(solution, status=status, verified=False, evaluations=spent, notes=tuple(notes), _run=None)
 
 

@@ -11,6 +11,7 @@ import torch
 
 from ..context import Context
 from ..formats.errors import FormatError
+from ..formats.writing import remove_drafts
 from ..methods.base import Method, Warm
 from ..methods.fixed_pair import where_defined
 from ..planning.goals import FixedPair, Goal, OneDesign, Separable
@@ -45,6 +46,8 @@ def begin(
     if isinstance(goal, Separable):
         return Start(fresh)
     start = _from_earlier(context, plan.methods, fresh, options.warm_start, checkpoint)
+    if checkpoint is not None and context.oracle.ranks.rank == 0:
+        remove_drafts(checkpoint)
     if start.warm or all(point is None for point in context.start):
         return start
     x, y = (space.center if point is None else point for space, point in zip(context.game.spaces, context.start))

@@ -11,7 +11,7 @@ from samplers.densities.convexity import MARGIN
 from samplers.geometry.convex_set import ConvexSet
 
 from ..certificates.assumptions import confirm
-from ..certificates.graph import check_graph, is_verified
+from ..certificates.graph import check_graph, is_verified, uncharged_deficit
 from ..certificates.rounding import cover_nearby, covered_rounding
 from ..context import Context
 from ..methods.base import Method, Step
@@ -75,6 +75,7 @@ def answer_of(context: Context, method: Method, step: Step) -> Answer:
     if context.oracle.adapter and context.oracle.adapter.is_random and bounds.certificate == Certificate.PROVED:
         bounds = replace(bounds, certificate=Certificate.STATISTICAL)  # its noise was estimated from draws
     nearby = cover_nearby(context, step.x, step.y) if bounds.verified and bounds.gap <= context.eps else 0.0
+    nearby += uncharged_deficit(context, step.x, step.y, bounds)
     lower, upper = bounds.lower - nearby, bounds.upper + nearby
     # Each player can always stay where it is, and one that plays alone can go to the best point seen.
     least_costs = [value, -value]

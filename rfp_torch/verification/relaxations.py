@@ -106,7 +106,8 @@ def _smooth_elementwise(atom: SmoothElementwise, *ranges: Range) -> LinearRelaxa
         dip = np.where(least >= 0, np.fmax(dip, 2 * deviations[1]), dip)
         peak = np.where(most <= 0, np.fmin(peak, 2 * deviations[1]), peak)
     size = np.abs(first) + np.abs(last) + np.abs(slope) * np.maximum(-low, high) + (1.0 if curve.has_extrema else 0.0)
-    rounding, base = ROUNDING * size + math.exp(-atom.threshold) + 1e-300, first - slope * low
+    error = np.maximum(atom.tangent_error(low), atom.tangent_error(high))
+    rounding, base = ROUNDING * size + error + 1e-300, first - slope * low
     below, above = base + dip - rounding, base + peak + rounding
     if np.all(above - below < np.abs(last - first) + (0.05 if curve.has_extrema else 0.0)):
         return LinearRelaxation((slope,), below, above)

@@ -4,6 +4,7 @@ The potential is traced anew in each call of `sample` or `solve`, and reaches th
 No decision here looks at the clock, so that a seed gives one answer.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -24,6 +25,10 @@ AUTO_ENTRIES = 2**22  # that `auto` lets a trace write out, which takes a few te
 # A program that outgrows the cache is read again for each few chains, where torch reads its weights once for all.
 LARGE_WORK = 2**20
 MANY_CHAINS = 32
+CHECKED_CHAINS = 8
+FIRST_CHECK = 16  # the call from which running chains are held to the eager potential
+FIRST_AGREEMENT = 1e-6  # of the log density, at the chains' starts
+DRIFT = 1e-3  # the same while they run: a density that is off by less moves no estimate by a standard error
 
 
 def check_compile(mode: object) -> None:
@@ -42,6 +47,7 @@ class Compiler:
         self.notes: list[str] = []
         self.faults: list[str] = []
         self._bindings: dict[object, Binding | None] = {}
+        self._calls: Counter[object] = Counter()
         self._threads, self._holds_threads, self._seed = torch.get_num_threads(), False, 0
 
     @contextmanager
@@ -79,9 +85,20 @@ class Compiler:
             self._bindings[key] = None  # for good: steps that were compiled only where they met no NaN would be biased
             self._fall_back(f"{kernel.name} went on eagerly, since the potential's graph is NaN within the set")
             return None
+        self._calls[key] += 1
+        if self._is_check_due(key, count, taken) and not _gives_eager_values(found, potential, DRIFT):
+            self._bindings[key] = None
+            self._fall_back(f"{kernel.name} went on eagerly, since the potential's graph loses digits where it samples")
+            return None
         self.used = True
         potential.energy.charge(found.evaluations)
         return found
+
+    def _is_check_due(self, key: object, count: int, taken: int) -> bool:
+        """The chains may have moved to where no check has looked, so one is made whenever their steps have doubled."""
+        if taken:
+            return (taken + count).bit_length() > taken.bit_length()
+        return self._calls[key] >= FIRST_CHECK and self._calls[key].bit_count() == 1
 
     def _fall_back(self, note: str) -> None:
         self.notes.append(note)
@@ -110,8 +127,15 @@ class Compiler:
         binding = Binding(traced, library(), self._threads)
         # Held to the eager potential before it is trusted, at a β that shows the energy.
         warm = replace(potential, beta=potential.beta or 1.0)
-        found, expected = binding.run(kernel, position[:8], warm, tuning, Block()), warm.value(position[:8])
-        misses = found.state.value - expected
-        if found.met_nan or not (misses - misses[0]).abs().max() <= 1e-6 + 1e-8 * expected.abs().max():
+        found = binding.run(kernel, position[:CHECKED_CHAINS], warm, tuning, Block())
+        if found.met_nan or not _gives_eager_values(found, warm, FIRST_AGREEMENT):
             raise NotCompiled("its graph does not give the potential's values")
         return binding
+
+
+def _gives_eager_values(found: Steps, potential: Potential, tolerance: float) -> bool:
+    """Compare a few chains' potentials with the eager ones. The two may differ by a constant."""
+    values, expected = found.state.value[:CHECKED_CHAINS], potential.value(found.state.position[:CHECKED_CHAINS])
+    misses = (values - expected)[expected.isfinite()]
+    rounding = 1e-8 * expected.nan_to_num(0, 0, 0).abs().max() + potential.beta * potential.energy.noise(0 * expected)
+    return not len(misses) or bool((misses - misses[0]).abs().max() <= tolerance + rounding)

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..core.tensors import Array
 from ..graphs.atoms import Atom, PiecewiseLinear, PNorm, SmoothElementwise, SumLargest, atoms_of
 from ..graphs.expressions import Expr, Input, Source
-from ..graphs.matrices import Matrix, is_dense
+from ..graphs.matrices import Matrix, as_csr, is_dense
 from ..graphs.passes import forward
 from .library import NotCompiled
 
@@ -21,6 +21,7 @@ CODES = (
     "amax", "logsumexp", "norm", "p-norm",
     "relu", "comparison", "pow", "relu(·)^p", "exp", "log", "xlogx", "softplus", "sigmoid", "tanh", "erf", "atan",
     "gelu", "gelu_tanh", "silu", "mish", "sin", "cos", "sinh", "cosh", "elu", "huber", "lgamma", "log_ndtr",
+    "expm1", "log1p", "erfc", "digamma", "probability", "clamped log", "barrier",
 )  # fmt: skip
 SPARSE_BELOW = 0.4  # share of non-zeros
 SHORTEST_RUN = 6
@@ -130,12 +131,13 @@ class Program:
         return target
 
     def _add_product(self, M: Matrix, source: int, target: int) -> None:
-        if M.ndim == 1:
+        if M.ndim == 1 and M.all():
             return self._emit("diagonal", target, len(M), source=source, data=self._data.added(M))
         if is_dense(M) and np.count_nonzero(M) > SPARSE_BELOW * M.size:
             return self._emit("dense", target, len(M), width=M.shape[1], source=source, data=self._data.added(M))
         # Slices, joins and differences give long diagonal runs, which need no indices.
-        entries = sparse.coo_array(M)
+        entries = sparse.coo_array(as_csr(M), copy=True)
+        entries.eliminate_zeros()  # an entry that is not read may be NaN
         rest = np.ones(entries.nnz, bool)
         for run in _diagonal_runs(entries.row, entries.col):
             self._add_product(entries.data[run], source + entries.col[run[0]], target + entries.row[run[0]])
@@ -170,5 +172,5 @@ def _parameters(atom: Atom) -> tuple[float, float]:
     if isinstance(atom, PiecewiseLinear):
         return atom.left, atom.right
     if isinstance(atom, SmoothElementwise):
-        return atom.curve.exponent or 0, atom.guarded
+        return atom.curve.exponent or 0, 0
     return atom.count if isinstance(atom, SumLargest) else atom.p if isinstance(atom, PNorm) else 0, 0

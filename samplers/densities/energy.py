@@ -97,9 +97,8 @@ class FunctionEnergy(Energy):
         self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
     ) -> tuple[Expr, Input | None]:
         with probing(self.function.role, examples.device):
-            return trace_function(
-                self.function, [examples], [point], given, whole=True, entries=entries
-            ).result.reshape(1), None
+            found = trace_function(self.function, [examples], [point], given, whole=True, entries=entries)
+        return found.checked_result, None
 
     def noise(self, values: Tensor) -> float:
         return self.function.error(values)

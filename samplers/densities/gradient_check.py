@@ -14,7 +14,8 @@ LENGTHS = (1.0, 0.03, 1e-3)  # a ripple can fail the test at one length; a wrong
 SHARE = 2e-3  # of the set's width, that a difference spans
 COARSE_SHARE = 5e-2  # the same in float32 and below
 FINE = 1e-10  # a roundoff between float64's and float32's
-MIDPOINTS = (-0.75, -0.25, 0.25, 0.75)
+STENCIL = (-1.0, -0.5, 0.0, 0.5, 1.0)
+MOST_CONFIRMED = 4  # suspect steps that are examined closely
 SLACK = 1e-3  # of the slope itself
 
 
@@ -47,9 +48,9 @@ def check_gradients(
             if not len(suspect):
                 break
         else:
-            if function.roundoff > FINE and _adds_up(function, args, at, steps[suspect], noise):
+            if (step := _unexplained(function, args, at, steps[suspect[:MOST_CONFIRMED]], noise)) is None:
                 continue
-            where = int((steps[suspect[0]] / space.typical_widths).abs().argmax())
+            where = int((step / space.typical_widths).abs().argmax())
             name = "xy"[at] if len(spaces) > 1 else "the point"
             return function.lose_gradients(
                 f"autograd disagrees with its values along coordinate {where} of {name}; "
@@ -57,17 +58,24 @@ def check_gradients(
             )
 
 
-def _adds_up(function: Batched, args: Sequence[Tensor], at: int, steps: Tensor, noise: float) -> bool:
-    """Whether autograd's slopes along each step account for its rise, to within their own variation.
+def _unexplained(function: Batched, args: Sequence[Tensor], at: int, steps: Tensor, noise: float) -> Tensor | None:
+    """Return a step along which the values rise at a rate that neither curvature nor rounding can explain.
 
-    In float32 only long steps show above the rounding, and those may cross kinks that bend both ways.
+    By the mean value theorem, each rise between two points of a stencil is a slope from between them. A missing term
+    puts every rise outside the range of autograd's slopes, on one side. A jump or a kink does so to one rise at most.
     """
-    places = args[at] + (steps[:, None] * steps.new_tensor(MIDPOINTS)[:, None]).flatten(0, 1)
-    (gradients,) = function.value_and_grad([*args[:at], places, *args[at + 1 :]], [at])[1]
-    slopes = (gradients.reshape(len(steps), len(MIDPOINTS), -1) * steps[:, None]).sum(-1)
-    ahead, behind = function(*args[:at], args[at] + torch.cat([steps, -steps]), *args[at + 1 :]).chunk(2)
-    variation = slopes.amax(-1) - slopes.amin(-1)
-    return bool((((ahead - behind) / 2 - slopes.mean(-1)).abs() <= variation / 2 + noise).all())
+    for length in LENGTHS:
+        moves = length * steps
+        places = args[at] + (moves[:, None] * steps.new_tensor(STENCIL)[:, None]).flatten(0, 1)
+        values, (gradients,) = function.value_and_grad([*args[:at], places, *args[at + 1 :]], [at])
+        spacing = STENCIL[1] - STENCIL[0]
+        slopes = (gradients.reshape(len(steps), len(STENCIL), -1) * moves[:, None]).sum(-1) * spacing
+        rises, (least, most) = values.reshape(len(steps), -1).diff(), slopes.aminmax(dim=-1)
+        allowed = most - least + noise * spacing
+        is_wrong = (rises.amin(-1) > most + allowed) | (rises.amax(-1) < least - allowed)
+        if is_wrong.any():
+            return steps[is_wrong][0]
+    return None
 
 
 def _steps(space: ConvexSet, point: Tensor, slope: Tensor, share: float, most: int) -> Tensor:

@@ -6,7 +6,7 @@ norm all follow, and the module is never copied.
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -20,6 +20,11 @@ from .watching import OperatorMode, storage_of, tensors_in
 
 # What is asked of the parameter itself, and not of its values.
 BOOKKEEPING = frozenset({"grad", "grad_fn", "is_leaf", "_version", "_backward_hooks"})
+METADATA = frozenset({"shape", "dtype", "device", "ndim", "requires_grad", "size", "numel", "dim", "__len__"})
+AMBIGUOUS = (
+    "it reads a weight that two of its arguments share, other than through either argument, so it is unclear whose "
+    "version is meant. Use the modules that it is called with; for a fixed reference, use `copy.deepcopy(module)`"
+)
 REGISTRIES = frozenset({"_parameters", "_buffers", "_modules"})
 STEERING = ContextVar("steering", default=False)  # whether no bound will rest on the values
 
@@ -28,18 +33,18 @@ class Layout:
     """Where each number of the `trained` tensors stands in the vector. Those that share memory share a place."""
 
     def __init__(self, trained: Sequence[Tensor]) -> None:
-        self._trained = trained
+        self.trained = trained
         self._refresh()
         self.size = self._count
 
     def _refresh(self) -> None:
         """`module.double()` and the like give the same tensors new memory."""
-        self._addresses, self._count = list(map(storage_of, self._trained)), 0
+        self._addresses, self._count = list(map(storage_of, self.trained)), 0
         self._starts: dict[int, int] = {}  # by id, for a tensor whose places are in order
         self._tables: dict[int, Tensor] = {}  # by storage, for the others: each element's place, or −1
         self._alone: dict[int, Tensor] = {}
         users = Counter(self._addresses)
-        for weights, address in zip(self._trained, self._addresses):
+        for weights, address in zip(self.trained, self._addresses):
             if users[address] == 1 or not address:
                 self._starts[id(weights)], self._alone[address] = self._count, weights
                 self._count += weights.numel()
@@ -60,6 +65,12 @@ class Layout:
             )
         return _like(self._tables[address], tensor) if address in self._tables else None
 
+    def overlaps(self, tensor: Tensor) -> bool:
+        """Say whether any element of the tensor is in the memory that is trained."""
+        self.current_addresses()
+        places = self._places(tensor)
+        return places is not None and bool((places >= 0).any())
+
     def part(self, point: Tensor, tensor: Tensor) -> Tensor:
         """What the tensor holds when the parameters are `point`."""
         if id(tensor) in self._starts:
@@ -78,15 +89,15 @@ class Layout:
 
     def parts(self, point: Tensor) -> dict[int, Tensor]:
         """By id. One split has a far cheaper backward pass than a slice for each."""
-        if len(self._starts) < len(self._trained):
-            return {id(weights): self.part(point, weights) for weights in self._trained}
-        pieces = point.split([weights.numel() for weights in self._trained])
-        return {id(weights): piece.reshape(weights.shape) for weights, piece in zip(self._trained, pieces)}
+        if len(self._starts) < len(self.trained):
+            return {id(weights): self.part(point, weights) for weights in self.trained}
+        pieces = point.split([weights.numel() for weights in self.trained])
+        return {id(weights): piece.reshape(weights.shape) for weights, piece in zip(self.trained, pieces)}
 
     def _spread(self, value_of: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
         """A vector with `value_of` each trained tensor in its places."""
         flat, order = torch.empty_like(like), torch.arange(self.size, device=like.device)
-        for weights in self._trained:
+        for weights in self.trained:
             flat[self.part(order, weights)] = value_of(weights).to(like)
         return flat
 
@@ -101,13 +112,13 @@ class Layout:
     def write(self, point: Tensor) -> None:
         self.current_addresses()
         with torch.no_grad():
-            for weights in self._trained:
+            for weights in self.trained:
                 weights.copy_(self.part(point, weights))
 
     def current_addresses(self) -> list[int]:
         """Of the tensors' memory, which the layout is first brought up to date with."""
         with torch._C.DisableTorchFunction():
-            if self._addresses != list(map(storage_of, self._trained)):
+            if self._addresses != list(map(storage_of, self.trained)):
                 self._refresh()
         if self._count != self.size:
             raise ValueError("the module's parameters no longer share memory as they did; make a new `Parameters`")
@@ -119,24 +130,25 @@ class StandIn:
 
     The first call is watched. If it reaches the weights only through the module, and leaves nothing on it, then calls
     that are only `steering` a search skip the safeguards, which cost as much as a small model does.
+    A call may not read the memory at the `ambiguous` addresses, which more than one point could stand for.
     """
 
-    def __init__(self, layout: Layout, module: nn.Module) -> None:
-        self._layout, self._module = layout, module
+    def __init__(self, layout: Layout, module: nn.Module, ambiguous: Collection[int] = ()) -> None:
+        self.layout, self.module, self._ambiguous = layout, module, ambiguous
         self._is_watched = self._is_plain = False
         self._slots: list[tuple[dict[str, Any], str, Tensor]] = []
 
     def __call__(self, point: Tensor) -> AbstractContextManager[nn.Module]:
         if point.ndim != 1:
             raise ValueError("a module holds one point at a time")
-        return self._in_slots(self._layout.parts(point)) if self._is_plain and STEERING.get() else self._guarded(point)
+        return self._in_slots(self.layout.parts(point)) if self._is_plain and STEERING.get() else self._guarded(point)
 
     @contextmanager
     def _in_slots(self, parts: dict[int, Tensor]) -> Iterator[nn.Module]:
         try:
             for slots, name, own in self._slots:
                 slots[name] = parts[id(own)]
-            yield self._module
+            yield self.module
         finally:
             for slots, name, own in self._slots:
                 slots[name] = own
@@ -144,8 +156,8 @@ class StandIn:
     @contextmanager
     def _guarded(self, point: Tensor) -> Iterator[nn.Module]:
         """Whatever the call sets on the module, such as a pruned weight or its last activation, is undone after it."""
-        addresses, parts = self._layout.current_addresses(), self._layout.parts(point)
-        layers = [layer for layer in self._module.modules() if not isinstance(layer, torch.jit.ScriptModule)]
+        addresses, parts = self.layout.current_addresses(), self.layout.parts(point)
+        layers = [layer for layer in self.module.modules() if not isinstance(layer, torch.jit.ScriptModule)]
         self._slots = [
             (layer._parameters, name, own)
             for layer in layers
@@ -153,11 +165,15 @@ class StandIn:
             if own is not None and id(own) in parts
         ]
         holders = [holder for layer in layers for holder in _holders(layer)]
-        before, mode = [holder.copy() for holder in holders], _Substitution(self._layout, point, parts)
+        before, mode = [holder.copy() for holder in holders], _Substitution(self.layout, point, parts, self._ambiguous)
         try:
             # A custom autograd function takes its arguments past every mode, so the slots are set as well.
-            with self._in_slots(parts), nullcontext() if self._is_watched else _Bypasses(addresses), mode:
-                yield self._module
+            with (
+                self._in_slots(parts),
+                nullcontext() if self._is_watched else _Bypasses([*addresses, *self._ambiguous]),
+                mode,
+            ):
+                yield self.module
             if not self._is_watched:
                 self._is_watched, self._is_plain = True, all(map(_holds_the_same, holders, before))
             self._is_plain &= not mode.has_acted
@@ -209,9 +225,9 @@ class _Bypasses(OperatorMode):
 class _Substitution(TorchFunctionMode):
     """Replaces each argument of a torch call that shares memory with the parameters."""
 
-    def __init__(self, layout: Layout, point: Tensor, parts: dict[int, Tensor]) -> None:
+    def __init__(self, layout: Layout, point: Tensor, parts: dict[int, Tensor], ambiguous: Collection[int]) -> None:
         super().__init__()
-        self._layout, self._point, self._parts = layout, point, parts
+        self._layout, self._point, self._parts, self._ambiguous = layout, point, parts, ambiguous
         self._stand_ins, self.has_acted = set(map(id, parts.values())), False
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -222,6 +238,10 @@ class _Substitution(TorchFunctionMode):
             return True  # so that a penalty on the trainable parameters is the same with gradients and without
         if name == "__set__" or attribute in BOOKKEEPING:
             return func(*args, **(kwargs or {}))
+        if self._ambiguous and (attribute or name) not in METADATA:
+            given = tensors_in((args, list((kwargs or {}).values())))
+            if any(storage_of(tensor) in self._ambiguous for tensor in given):
+                raise PayoffError(AMBIGUOUS)
         return func(*self._replaced(args), **{key: self._replaced(value) for key, value in (kwargs or {}).items()})
 
     def _replaced(self, value: Any) -> Any:

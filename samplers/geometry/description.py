@@ -136,10 +136,13 @@ class Domain:
         self.floors, self.ceilings = (
             np.broadcast_to(side, ids.shape)[free] for side in (description.floors, description.ceilings)
         )
-        self._rows = E, e = description.rows
+        E, e = description.rows
         self._apart = np.bincount(E.indices).max(initial=0) <= 1 and description.twins is None  # no shared coordinate
         self.independent = self._apart or len(e) * self.variable.size <= MOST_FACTORED
+        self._all_equalities = self.point.mapped(tidy(E)) - e if len(e) else as_expr(e)
+        self.variable.equalities = self._all_equalities if self._all_equalities.terms else None
         self.inequalities: list[Expr] = []
+        self.deficits: dict[Expr, Array] = {}  # of their curvature, as `DCPAnalysis` has them
         try:
             self.inequalities = self._inequalities(description, examples)
         except Untraceable as reason:
@@ -149,8 +152,7 @@ class Domain:
     @cached_property
     def equalities(self) -> Expr:
         """Each is 0 on the set. If `independent`, those that follow from the others are left out."""
-        (E, e), (lower, upper) = self._rows, self.variable.range
-        equalities = self.point.mapped(tidy(E)) - e if len(e) else as_expr(e)
+        equalities, (lower, upper) = self._all_equalities, self.variable.range
         if not equalities.terms or equalities.size == 1 or self._apart or not self.independent:
             return equalities
         rows = as_dense(equalities.terms[self.variable]) * (upper - lower)
@@ -163,11 +165,13 @@ class Domain:
             found = trace_function(
                 g, [examples[:, ids]], [self.point.take(ids)], {self.variable: self.coordinates(examples)}
             )
-            if found.narrow or found.rounding or not DCPAnalysis(self.variable).convex(found.result):
-                raise Untraceable(
-                    "low precision" if found.narrow or found.rounding else "a function that is not shown to be convex"
-                )
-            inequalities += _split_maximum(found.result.reshape(-1))
+            if found.narrow or found.rounding:
+                raise Untraceable("low precision")
+            analysis, result = DCPAnalysis(self.variable), found.result.reshape(-1)
+            if found.checks or not analysis.convex(result):
+                raise Untraceable("a function that is not shown to be convex")
+            rows = [result] if analysis.deficits else _split_maximum(result)
+            inequalities, self.deficits = inequalities + rows, self.deficits | analysis.deficits
         return [inequality for inequality in inequalities if inequality.terms]
 
     def _semidefinite(self, inequality: Expr) -> Array | None:

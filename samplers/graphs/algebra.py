@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..core.tensors import Array
+from ..core.tensors import ROUNDOFF, Array
 from .atoms import (
     Atom,
+    Barrier,
     Heaviside,
     Huber,
     LogSumExp,
@@ -23,17 +24,17 @@ from .atoms import (
     SumLargest,
     atoms_of,
 )
-from .curvature import is_semidefinite
 from .curves import CURVES, Curve, hinge_curve, power_curve
 from .expressions import Expr, Input, Source, Untraceable, aligned, as_expr, concatenated, stacked
 from .matching import Pick, affine_in, alike, is_entropy, pick, ratio, sole, without
 from .matrices import Matrix, as_dense, tidy
-from .passes import second_derivative
 from .polynomials import degree, is_square
+from .quadratic_forms import QuadraticForm
 
 MOST_ROOTED = 2000  # the size of a quadratic form whose square root is read as a norm
 MOST_RANKS = 2048  # each of which is an atom
 MASKED = -1e30  # so far below the rest that it is never their maximum, and its exponential is 0
+UNDERFLOW = -745.1332191019412  # the greatest number whose exponential is 0
 FAR = 1e4  # adding and taking off a number of this size costs four digits
 
 
@@ -41,11 +42,10 @@ def smooth_elementwise(curve: str | Curve, u: Expr) -> Expr:
     curve = CURVES[curve] if isinstance(curve, str) else curve
     if u.terms and (is_masked := ~np.isfinite(u.const)).any():
         return chosen(is_masked, curve(u.const), smooth_elementwise(curve, chosen(is_masked, 1.0, u)))
-    return (
-        (Huber if curve.name == "huber" else SmoothElementwise)(curve, u).whole().reshape(*u.shape)
-        if u.terms
-        else as_expr(curve(u.const))
-    )
+    u = without_cancellation(u) if curve.least == 0 else u  # near its pole or root, every digit of u counts
+    if not u.terms:
+        return as_expr(curve(u.const))
+    return {"huber": Huber, "barrier": Barrier}.get(curve.name, SmoothElementwise)(curve, u).whole().reshape(*u.shape)
 
 
 def piecewise_linear(u: Expr, left: float = 0.0, right: float = 1.0) -> Expr:
@@ -69,6 +69,7 @@ def absolute(u: Expr) -> Expr:
 
 
 def heaviside(u: Expr) -> Expr:
+    u = without_cancellation(u)  # a clamp ties with its limit on a whole region
     low, high = u.range
     if ((low > 0) | (high <= 0)).all():
         return as_expr((low > 0).reshape(u.shape))
@@ -114,10 +115,17 @@ def maximum(a: Any, b: Any) -> Expr:
     if b.terms and not all(isinstance(source, Input) for source in (*a.terms, *b.terms)):
         return reduced(SumLargest, stacked(a, b), -1).reshape(*a.shape)
     (a_low, a_high), (b_low, b_high) = ((end.reshape(a.shape) for end in u.range) for u in (a, b))
-    if np.isfinite(b.const).all() and (np.where(np.isfinite(b_low), b_low, b.const) > -FAR).all():
-        return b + piecewise_linear(a - b)
     is_open = (a_low < b_high) & (b_low < a_high)
     settled = chosen(a_low >= b_high, a, b)
+    if not is_open.any() and not np.isnan(a.const + b.const).any():
+        return settled
+    if np.isfinite(b.const).all() and (np.where(np.isfinite(b_low), b_low, b.const) > -FAR).all():
+        excess = a - b
+        kink = piecewise_linear(excess)
+        for atom in kink.terms.keys() - excess.terms.keys():
+            if isinstance(atom, PiecewiseLinear) and atom.args[0] is excess and (b_low < 0).any():
+                atom.maximum_of = a, b
+        return b + kink
     if not is_open.any():
         return settled
     return chosen(
@@ -127,11 +135,24 @@ def maximum(a: Any, b: Any) -> Expr:
     )
 
 
+def without_cancellation(u: Expr) -> Expr:
+    """Return u with each b + relu(a − b) written as max(a, b), which keeps the digits of an `a` that is near 0."""
+    for atom, M in list(u.terms.items()):
+        if isinstance(atom, PiecewiseLinear) and atom.maximum_of:
+            a, b = (part.reshape(-1) for part in atom.maximum_of)
+            larger = reduced(SumLargest, stacked(without_cancellation(a), without_cancellation(b)), -1).reshape(-1)
+            u = without(u, atom) - b.mapped(M).reshape(*u.shape) + larger.mapped(M).reshape(*u.shape)
+    return u
+
+
 def minimum(a: Any, b: Any) -> Expr:
     return -maximum(-as_expr(a), -as_expr(b))
 
 
 def clamped(u: Expr, low: Any = None, high: Any = None) -> Expr:
+    is_probability = np.ndim(low) == np.ndim(high) == 0 and (low, high) == (ROUNDOFF, 1 - ROUNDOFF)
+    if is_probability and (u.range[0] >= 0).all() and (u.range[1] <= 1).all():  # as `torch.distributions` clamps one
+        return smooth_elementwise("probability", u)
     if (
         low is not None
         and high is not None
@@ -167,11 +188,8 @@ def multiply(a: Any, b: Any) -> Expr:
     if not a.terms or not b.terms:
         return a * b.const if a.terms else b * a.const
     a, b = aligned(a, b)
-    a, b = (
-        (a, b)
-        if a.terms.keys() != b.terms.keys() or abs(b.const).max() <= FAR or abs(a.const).max() >= abs(b.const).max()
-        else (b, a)
-    )
+    if a.terms.keys() == b.terms.keys() and abs(a.const).max() < abs(b.const).max():
+        a, b = b, a  # p (1 − p) keeps the digits of a small p as p − p², but not as (1 − p) − (1 − p)²
     if a.terms.keys() == b.terms.keys() and (found := affine_in(a, b)):
         return power(b, 2) * found[0] + b * found[1]
     for first, second in ((a, b), (b, a)):
@@ -185,6 +203,9 @@ def multiply(a: Any, b: Any) -> Expr:
 def _absorbed(part: Pick, b: Expr) -> Expr | None:
     """The atom times b, where b is a multiple of the atom's own argument."""
     atom = part.atom
+    if atom.name == "clamped log" and (found := affine_in(b, u := part.argument())):
+        # u log max(u, ε) is within ε of u log u. What is left of b keeps the atom, so that it can cancel.
+        return smooth_elementwise("xlogx", u) * found[0] + atom.whole().take(part.ids) * found[1]
     if atom.name not in ("mul", "comparison", "log", "pow", "sigmoid"):
         return None
     for at, arg in enumerate(atom.args):
@@ -250,16 +271,32 @@ def _as_norm(u: Expr) -> Expr | None:
         degree(s, [variable], {}) != 2 for s in atoms
     ):
         return None
-    H = second_derivative(u, np.ones(1), [variable] * 2, {variable: np.zeros(variable.size)})
-    if not is_semidefinite(H):
+    form = QuadraticForm(u, np.ones(1), variable, {variable: np.zeros(variable.size)})
+    if (deficit := form.deficit_from_origin()) == np.inf:
         return None
+    H = form.hessian
     scale = np.sqrt(np.maximum(as_dense(H).diagonal(), 1e-300))
     sizes, axes = np.linalg.eigh(as_dense(H) / scale / scale[:, None])
     root = variable.whole().mapped((axes * np.sqrt(sizes.clip(0) / 2)).T * scale)
-    return reduced(Norm, concatenated([root, as_expr(np.sqrt(u.const))]), None).reshape(*u.shape)
+    norm = Norm(concatenated([root, as_expr(np.sqrt(u.const))]), width=variable.size + 1)
+    norm.departure = float(np.sqrt(u.const.item() + deficit) - np.sqrt(u.const.item()))
+    return norm.whole().reshape(*u.shape)
 
 
 def logarithm(u: Expr) -> Expr:
+    return _logarithm_by_idiom(u) or smooth_elementwise("log", u)
+
+
+def logarithm_of_one_plus(u: Expr) -> Expr:
+    """log(1 + u), with no sum formed that would round a small u away."""
+    return _logarithm_by_idiom(u + 1.0) or smooth_elementwise("log1p", u)
+
+
+def _logarithm_by_idiom(u: Expr) -> Expr | None:
+    part = sole(u, "probability")
+    if part and np.isin(part.factor, (1, -1)).all() and (u.const == (part.factor < 0)).all():
+        p = part.argument() * part.factor + u.const  # the clamp is symmetric, so it serves 1 − p too
+        return smooth_elementwise("clamped log", p)
     part = sole(u, "exp", many=True)
     if part and (part.factor > 0).all() and (u.const >= 0).all() and (u.const.all() or not u.const.any()):
         logs = part.argument() + np.log(part.factor)
@@ -273,7 +310,18 @@ def logarithm(u: Expr) -> Expr:
     part = sole(u, "cosh")
     if part and (part.factor > 0).all() and not u.const.any():
         return smooth_elementwise("softplus", 2.0 * part.argument()) - part.argument() + np.log(part.factor / 2)
-    return _logarithm_of_factors(u) or smooth_elementwise("log", u)
+    return _logarithm_of_factors(u)
+
+
+def softplus_of_logit(u: Expr) -> Expr | None:
+    """softplus(log p − log(1 − p)) = −log(1 − p), if u is such a logit of a clamped probability."""
+    parts = [pick(u, source) if getattr(source, "name", "") == "clamped log" else None for source in u.terms]
+    if len(parts) != 2 or not (parts[0] and parts[1]) or u.const.any():
+        return None
+    p, q = (parts[0], parts[1]) if (parts[0].factor > 0).all() else (parts[1], parts[0])
+    total = p.argument() + q.argument()
+    is_logit = (p.factor == 1).all() and (q.factor == -1).all() and not total.terms and (total.const == 1).all()
+    return -q.atom.whole().take(q.ids) if is_logit else None
 
 
 def _logarithm_of_factors(u: Expr) -> Expr | None:
@@ -309,9 +357,18 @@ def where(condition: Any, a: Any, b: Any) -> Expr:
         condition, u = part.atom.whole().take(part.ids), part.argument()
         if joined := _continuous(u, a, b) or _continuous(-u, b, a):
             return joined
+        if not b.terms and np.isinf(b.const).all() and (u.range[0] >= 0).all():  # a pole where u is exactly 0
+            return a + _barrier(u) * np.sign(b.const)
     if not (np.isfinite(a.const).all() and np.isfinite(b.const).all()):
         raise Untraceable("a `where` with an infinite branch")
     return Select(condition, a, b).whole().reshape(*a.shape)
+
+
+def _barrier(u: Expr) -> Expr:
+    """An exponential is 0 only where it underflows, and that region is convex if its argument is concave."""
+    part = sole(u, "exp")
+    is_exponential = part and (part.factor == 1).all() and not u.const.any()
+    return smooth_elementwise("barrier", part.argument() - UNDERFLOW if part and is_exponential else u)
 
 
 def _continuous(u: Expr, a: Expr, b: Expr) -> Expr | None:

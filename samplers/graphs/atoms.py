@@ -38,6 +38,7 @@ class Atom(Source):
 
     name: str
     smooth = True
+    departure = 0.0  # how far the operator that it was traced from can be from it, beyond the usual rounding
     place = ""  # the file and line of the user's code that made it, if it was traced
 
     def __init__(self, *args: Expr, width: int = 1) -> None:
@@ -97,7 +98,8 @@ class SmoothElementwise(Atom):
     """f(u) entry by entry, for a row f of the table of curves. Its properties follow from the ranges of f′ and f″.
 
     Past `threshold`, torch's softplus gives its argument itself. A `guarded` one feeds a branch of a `where`, which may
-    drop it where it is undefined. It is finite there, since a NaN would spread through the zeros of a matrix.
+    drop it where it is undefined. It is finite there, since a NaN would spread through the zeros of a matrix. The
+    compiled kernels skip those zeros instead, and so compute exactly what torch does.
     """
 
     def __init__(self, curve: Curve, u: Expr, threshold: float = math.inf) -> None:
@@ -112,7 +114,7 @@ class SmoothElementwise(Atom):
         return (self.finite_if_guarded(self.curve(us[0], 1)),)
 
     def finite_if_guarded(self, values: Array) -> Array:
-        return np.nan_to_num(values).clip(-HUGE, HUGE) if self.guarded else values
+        return np.nan_to_num(values, posinf=HUGE, neginf=-HUGE) if self.guarded else values
 
     @property
     def may_leave_domain(self) -> bool:
@@ -134,7 +136,16 @@ class SmoothElementwise(Atom):
         )
 
     def tangent_error(self, u: Array) -> Any:
+        if self.curve.tangent_error:
+            return self.curve.tangent_error(u)
         return np.where(u > self.threshold - 2, math.exp(-self.threshold), 0.0) if self.threshold < math.inf else 0.0
+
+
+class Barrier(SmoothElementwise):
+    """The indicator function of u > 0, which is 0 there and +∞ elsewhere. Convex and decreasing."""
+
+    def properties(self) -> Properties:
+        return Properties(convex=True, concave=False, increasing=False, decreasing=True)
 
 
 class Huber(SmoothElementwise):
@@ -150,6 +161,7 @@ class PiecewiseLinear(Atom):
     """
 
     name, smooth = "relu", False
+    maximum_of: tuple[Expr, Expr] | None = None  # a and b, if it was made as max(a, b) − b
 
     def __init__(self, u: Expr, left: float, right: float) -> None:
         super().__init__(u)

@@ -6,6 +6,7 @@ Hessian. An atom that is left in doubt goes to the rules of `transforms`, and th
 """
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -13,20 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from ..core.clock import interruptible, tick
-from ..core.tensors import ROUNDOFF, Array
+from ..core.clock import tick
+from ..core.tensors import Array
 from .atoms import Atom, Multiply, Select, SmoothElementwise, atoms_of
 from .expressions import Expr, Input, Source, Untraceable, allowing
-from .matching import CLOSE, ratio, sole
-from .matrices import Matrix, apply, as_dense, by_sign, compose, entries_of, plus
-from .passes import second_derivative
+from .matching import CLOSE, logarithm_argument, ratio, sole
+from .matrices import Matrix, apply, by_sign, compose, entries_of, plus
 from .polynomials import degree
+from .quadratic_forms import HESSIAN_ENTRIES, QuadraticForm
 from .transforms import Transforms
 from .univariate import sign_of_curvature
 
 MOST_FORMS = 256  # quadratic forms in one expression, each of which costs a Hessian
-MOST_FACTORED = 5000  # the size of a dense Hessian, whose Cholesky factor takes about a second
-HESSIAN_ENTRIES = 2 * MOST_FACTORED**2
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,7 @@ class Curvature:
     moves: Array
     curves_up: Array
     curves_down: Array
+    deficit: Any = 0.0  # how far its own quadratic part can be on the wrong side of a tangent, by rounding
 
     @property
     def is_doubted(self) -> Array:
@@ -47,14 +47,18 @@ class Curvature:
     def joined(self, other: "Curvature") -> "Curvature":
         """Of the sum."""
         return Curvature(
-            self.moves | other.moves, self.curves_up | other.curves_up, self.curves_down | other.curves_down
+            self.moves | other.moves,
+            self.curves_up | other.curves_up,
+            self.curves_down | other.curves_down,
+            self.deficit + other.deficit,
         )
 
 
 class DCPAnalysis:
     """The curvature of expressions in one input.
 
-    With a `point` for the other inputs, a quadratic part that depends on them is judged there alone.
+    With a `point` for the other inputs, a quadratic part that depends on them is judged there alone. `deficits`
+    has each expression whose curvature holds only to within some amount, which a bound must be charged.
     """
 
     def __init__(self, variable: Input, point: Mapping[Any, Array] | None = None) -> None:
@@ -63,6 +67,7 @@ class DCPAnalysis:
         self._known: dict[Source, Curvature] = {}
         self._own: dict[Source, float] = {}
         self._joint: dict[Source, float] = {}
+        self.deficits: dict[Expr, Array] = {}
 
     def convex(self, expression: Expr, sign: int = 1) -> bool:
         """Whether sign · expression is shown to be convex."""
@@ -78,6 +83,12 @@ class DCPAnalysis:
         return next((atom for atom in moving if self.of_source(atom).is_doubted.any()), None)
 
     def of(self, expression: Expr) -> Curvature:
+        curvature = self._of_terms(expression)
+        if np.any(curvature.deficit):
+            self.deficits[expression] = curvature.deficit
+        return curvature
+
+    def _of_terms(self, expression: Expr) -> Curvature:
         terms = {source: M for source, M in expression.terms.items() if self._variable in source.inputs}
         curvature = self._sum(terms, expression.size)
         if curvature.is_doubted.any() and (paired := self._with_relative_entropies(terms, expression.size)):
@@ -92,25 +103,29 @@ class DCPAnalysis:
             curvature.curves_up.copy(),
             curvature.curves_down.copy(),
         )
+        deficit = np.zeros(expression.size)
         for row in doubted[~rest.is_doubted[doubted]] if forms else ():
-            increasing, decreasing = self._hessian_signs(part, row)
-            curves_up[row], curves_down[row] = rest.curves_up[row] or increasing, rest.curves_down[row] or decreasing
-        return Curvature(curvature.moves, curves_up, curves_down)
+            if_convex, if_concave = self._deficits_of_form(part, row)
+            curves_up[row] = rest.curves_up[row] or if_concave == math.inf
+            curves_down[row] = rest.curves_down[row] or if_convex == math.inf
+            deficit[row] = max(0.0 if curves_up[row] else if_concave, 0.0 if curves_down[row] else if_convex)
+        return Curvature(curvature.moves, curves_up, curves_down, deficit)
 
     def _is_form(self, source: Source) -> bool:
         if degree(source, [self._variable], self._own) != 2:
             return False
         return self._point is not None or degree(source, source.inputs, self._joint) == 2
 
-    def _hessian_signs(self, part: Expr, row: int) -> tuple[bool, bool]:
+    def _deficits_of_form(self, part: Expr, row: int) -> tuple[float, float]:
+        """Return what it costs to take the row for convex, and for concave. Each is infinite if it is not."""
         tick()
         point = {source: np.zeros(source.size) for source in part.inputs} | dict(self._point or {})
         try:
             with allowing(HESSIAN_ENTRIES):
-                H = second_derivative(part, np.eye(1, part.size, row)[0], [self._variable] * 2, point)
+                form = QuadraticForm(part, np.eye(1, part.size, row)[0], self._variable, point)
         except Untraceable:
-            return True, True
-        return not is_semidefinite(-H), not is_semidefinite(H)
+            return math.inf, math.inf
+        return form.deficit(1.0), form.deficit(-1.0)
 
     def _sum(self, terms: dict[Source, Matrix], size: int) -> Curvature:
         moves, curves_up, curves_down = np.zeros((3, size), dtype=bool)
@@ -148,14 +163,16 @@ class DCPAnalysis:
                 if (entries_of(plus(abs(left), -CLOSE * abs(weights))) > 0).any():
                     rest[entropy] = left
                 paired.append(self._sum({entropy: weights}, size))
-        return reduce(Curvature.joined, paired, self.of(Expr(rest, np.zeros(size)))) if paired else None
+        return reduce(Curvature.joined, paired, self._of_terms(Expr(rest, np.zeros(size)))) if paired else None
 
     def _weight_of_logarithm(self, entropy: Atom, product: Multiply) -> Array | None:
         """c, if the product is a (k − c log b) for the entropy's own a, with a and b affine."""
         rules, (own,) = self._transforms, entropy.args
         for a, other in (product.args, product.args[::-1]) if entropy.size == product.size else ():
-            part, k = sole(rules.split(other)[0].reshape(-1), "log"), ratio(a.reshape(-1), own.reshape(-1))
-            is_affine = part and rules.is_nonnegative_affine(own) and rules.is_nonnegative_affine(part.atom.args[0])
+            moving, k = rules.split(other)[0].reshape(-1), ratio(a.reshape(-1), own.reshape(-1))
+            part = sole(moving, "log") or sole(moving, "log1p")
+            b = part and logarithm_argument(part.atom)
+            is_affine = b and rules.is_nonnegative_affine(own) and rules.is_nonnegative_affine(b)
             if part and is_affine and k is not None and self.of_source(entropy).moves.all():
                 return -k * part.factor
         return None
@@ -201,27 +218,3 @@ class DCPAnalysis:
             curves_up | (moves & np.logical_not(properties.concave)),
             curves_down | (moves & np.logical_not(properties.convex)),
         )
-
-
-def is_semidefinite(H: Matrix) -> bool:
-    """To rounding, with each coordinate held to its own scale."""
-    diagonal = H if H.ndim == 1 else H.diagonal()
-    if not (diagonal >= 0).all():
-        return False
-    sums = apply(abs(H), np.ones(len(diagonal)))
-    if (sums <= 2 * diagonal * (1 + 4 * ROUNDOFF)).all():
-        return True
-    used = np.flatnonzero(sums != 0)
-    if len(used) > MOST_FACTORED or not diagonal[used].all():
-        return False
-    root = np.sqrt(diagonal[used])
-    scaled = as_dense(H[used][:, used]) / root / root[:, None] + 8 * len(used) * ROUNDOFF * np.eye(len(used))
-    return bool(np.isfinite(scaled).all()) and interruptible(_has_cholesky, scaled, flops=len(used) ** 3 / 3)
-
-
-def _has_cholesky(matrix: Array) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True

@@ -6,12 +6,12 @@ Its range, monotonicity, curvature and relaxation on any interval all follow fro
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
-from scipy.special import digamma, erf, erfcx, expit, gammaln, log_ndtr, ndtr, polygamma, xlogy
+from scipy.special import digamma, erf, erfc, erfcx, expit, gammaln, log_ndtr, ndtr, polygamma, xlogy
 
-from ..core.tensors import Array
+from ..core.tensors import ROUNDOFF, Array
 from .expressions import Range
 
 Function = Callable[[Array], Array]
@@ -29,6 +29,7 @@ class Curve:
     has_extrema: bool = False  # whether it, or a derivative, turns anywhere but at 0
     period: float = 0.0
     exponent: float | None = None
+    tangent_error: Function | None = None  # how far it can be on the wrong side of its tangent at each point
 
     def __call__(self, u: Array, order: int = 0) -> Array:
         return self.derivatives[order](u)
@@ -95,6 +96,18 @@ def _log_ndtr_curvature(u: Array) -> Array:
     return np.where(u < -1e3, np.minimum(u, -1e3) ** -2.0 - 1, -_mills(near) * (near + _mills(near)))
 
 
+def _clamped(f: Function, first: Function, second: Function) -> tuple[Function, Function, Function]:
+    """f(max(u, ε)), as `torch.distributions` takes the logarithm of a probability.
+
+    Below ε it keeps the derivatives that it has at ε, so it counts as concave, with a `tangent_error`.
+    """
+    return (
+        lambda u: f(np.maximum(u, ROUNDOFF)),
+        lambda u: first(np.maximum(u, ROUNDOFF)),
+        lambda u: second(np.maximum(u, ROUNDOFF)),
+    )
+
+
 def _gate(g: Function, first: Function, second: Function) -> tuple[Function, Function, Function]:
     """u · g(u), for a g that is flat to rounding far from 0."""
 
@@ -133,6 +146,19 @@ CURVES = {
     for curve in (
         Curve("exp", (np.exp, np.exp, np.exp)),
         Curve("log", (np.log, lambda u: 1 / u, lambda u: -1 / (u * u)), least=0.0),
+        Curve("expm1", (np.expm1, np.exp, np.exp)),
+        Curve("log1p", (np.log1p, lambda u: 1 / (1 + u), lambda u: -1 / (1 + u) ** 2), least=-1.0),
+        Curve(
+            "probability",
+            (lambda u: np.clip(u, ROUNDOFF, 1 - ROUNDOFF), np.ones_like, np.zeros_like),
+            tangent_error=lambda u: np.full_like(u, 2 * ROUNDOFF),
+        ),
+        Curve(
+            "clamped log",
+            _clamped(np.log, lambda u: 1 / u, lambda u: -1 / (u * u)),
+            tangent_error=lambda u: np.where(u < math.e * ROUNDOFF, 1.0, 0.0),
+        ),
+        Curve("barrier", (lambda u: np.where(u > 0, 0.0, np.inf), np.zeros_like, np.zeros_like)),
         Curve("xlogx", (lambda u: xlogy(u, u), lambda u: np.log(u) + 1, lambda u: 1 / u), least=0.0, has_extrema=True),
         Curve(
             "lgamma",
@@ -144,6 +170,7 @@ CURVES = {
             least=0.0,
             has_extrema=True,
         ),
+        Curve("digamma", (digamma, partial(polygamma, 1), partial(polygamma, 2)), least=0.0),
         Curve("log_ndtr", (log_ndtr, _mills, _log_ndtr_curvature)),
         Curve("softplus", (_softplus, expit, _hump)),
         Curve("sigmoid", _SIGMOID, has_extrema=True),
@@ -153,6 +180,11 @@ CURVES = {
         Curve(
             "erf",
             (erf, lambda u: 8**0.5 * _bell(2**0.5 * u), lambda u: -(32**0.5) * u * _bell(2**0.5 * u)),
+            has_extrema=True,
+        ),
+        Curve(
+            "erfc",
+            (erfc, lambda u: -(8**0.5) * _bell(2**0.5 * u), lambda u: 32**0.5 * u * _bell(2**0.5 * u)),
             has_extrema=True,
         ),
         Curve("atan", (np.arctan, lambda u: 1 / (1 + u * u), lambda u: -2 * u / (1 + u * u) ** 2), has_extrema=True),

@@ -77,7 +77,7 @@ def check_semidefinite(u: Expr, what: str) -> None:
     doubt = Untraceable(f"the {what} of a matrix that is not shown to be symmetric and semidefinite")
     if u.ndim != 2:
         raise doubt
-    least, size = u.const, np.abs(u.const).max()
+    least, size = u.const, np.abs(u.const.diagonal())
     for source, M in u.terms.items():
         if not isinstance(source, Input):
             raise doubt
@@ -86,13 +86,13 @@ def check_semidefinite(u: Expr, what: str) -> None:
         for ids in source.semidefinite:
             if _is_congruence(parts[ids]):
                 parts[ids] = 0
-        sizes = np.abs(parts).max((1, 2))
+        sizes = np.abs(parts.diagonal(0, 1, 2))
         rises, falls = (are_semidefinite(sign * parts, sizes) for sign in (1, -1))
-        ends = np.where(sizes == 0, 0.0, np.where(rises, *source.range))
+        ends = np.where(~parts.any((1, 2)), 0.0, np.where(rises, *source.range))
         if not (rises | falls).all() or not np.isfinite(ends).all():
             raise doubt
         least, size = least + np.tensordot(ends, parts, 1), size + np.abs(ends) @ sizes
-    if not are_semidefinite(least[None], np.array([size])).all():
+    if not are_semidefinite(least[None], size[None]).all():
         raise doubt
 
 
@@ -114,6 +114,10 @@ def _is_congruence(parts: Array) -> bool:
 
 
 def are_semidefinite(matrices: Array, sizes: Array) -> Array:
-    allowed = ROUNDINGS * ROUNDOFF * matrices.shape[-1] * sizes
-    is_symmetric = np.abs(matrices - matrices.swapaxes(1, 2)).max((1, 2)) <= allowed
-    return is_symmetric & (np.linalg.eigvalsh(matrices)[:, 0] >= -allowed)
+    """Test each to the rounding of its own entries, whose diagonal has these `sizes`, so no large row hides a small."""
+    roots = np.sqrt(sizes)
+    scales = roots[:, :, None] * roots[:, None]
+    scaled, allowed = matrices / np.where(scales > 0, scales, 1.0), ROUNDINGS * ROUNDOFF * matrices.shape[-1]
+    is_symmetric = np.abs(scaled - scaled.swapaxes(1, 2)).max((1, 2)) <= allowed
+    is_covered = ((scales > 0) | (matrices == 0)).all((1, 2))
+    return is_symmetric & is_covered & (np.linalg.eigvalsh(np.nan_to_num(scaled))[:, 0] >= -allowed)

@@ -89,13 +89,15 @@ class Source:
 class Input(Source):
     """A player's variables. `tighter` gives the range of rows over the set itself, where that is cheap.
 
-    Each of `semidefinite` is a square of coordinates, whose matrix is so on the whole set.
+    Each of `semidefinite` is a square of coordinates, whose matrix is so on the whole set. Each entry of
+    `equalities` is 0 there.
     """
 
     def __init__(self, low: Array, high: Array, tighter: Callable[[Array], Range] | None = None) -> None:
         super().__init__(len(low), frozenset())
         self.range, self._tighter, self.inputs = (low, high), tighter, frozenset([self])
         self.semidefinite: list[Array] = []
+        self.equalities: Expr | None = None
 
     def span(self, M: Matrix) -> Range:
         low, high = super().span(M)

@@ -85,4 +85,4 @@ def _signed_weights(M: object, S: Expr) -> tuple[Array, Array] | None:
     rows = as_dense(M).reshape(-1, *S.shape)
     signs = np.sign(np.trace(rows, axis1=1, axis2=2))
     weights = np.where(signs < 0, -0.5, 0.5)[:, None, None] * (rows + rows.swapaxes(1, 2))
-    return (signs, weights) if are_semidefinite(weights, np.abs(weights).max((1, 2))).all() else None
+    return (signs, weights) if are_semidefinite(weights, np.abs(weights.diagonal(0, 1, 2))).all() else None

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core.tensors import ROUNDOFF, Array
-from .expressions import Expr, Source
-from .matrices import entries_of, plus, row_dots, row_lists, scale_rows
+from .atoms import Atom
+from .expressions import Expr, Input, Source, as_expr
+from .matrices import as_csr, entries_of, plus, row_dots, row_lists, scale_rows
 
 CLOSE = 16 * ROUNDOFF
 
@@ -61,6 +62,24 @@ def sole(u: Expr, name: str, many: bool = False) -> Pick | None:
     """If u is a constant and one term of an atom of that name."""
     sources = list(u.terms)
     return pick(u, sources[0], many) if len(sources) == 1 and getattr(sources[0], "name", "") == name else None
+
+
+def logarithm_argument(atom: Source) -> Expr | None:
+    """Return v if the atom is log v, whether that was written with `log` or with `log1p`."""
+    if not isinstance(atom, Atom) or atom.name not in ("log", "log1p"):
+        return None
+    return atom.args[0] if atom.name == "log" else atom.args[0] + 1.0
+
+
+def constant_on_set(u: Expr) -> Expr:
+    """Return u as a constant if each entry is a multiple of one of its set's equalities, as a simplex's sum is."""
+    (variable, M), *others = u.terms.items() or [(None, None)]
+    if others or not isinstance(variable, Input) or not (equalities := variable.equalities):
+        return u
+    E = as_csr(equalities.terms[variable])
+    cosines = abs(as_csr(M) @ scale_rows(np.maximum(row_dots(E, E), 1e-300) ** -0.5, E).T)
+    found = affine_in(u.reshape(-1), equalities.take(np.ravel(cosines.argmax(axis=1))))
+    return as_expr(found[1].reshape(u.shape)) if found else u
 
 
 def without(u: Expr, source: Source) -> Expr:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .algebra import chosen, multiply, power, reduced, smooth_elementwise, unmasked
 from .atoms import LogSumExp
-from .expressions import Expr, Source, as_expr
+from .expressions import Expr, Source, Untraceable, as_expr
 from .linear_rules import Call, matmul
 from .matching import sole
 
@@ -52,7 +52,10 @@ def _scaled(u: Any, call: Call, shape: tuple[int, ...]) -> Expr:
 def _standardised(u: Expr, dims: Any, eps: float) -> Expr:
     """None of n such entries exceeds √(n − 1) in size (Samuelson), which the factors' ranges alone do not show."""
     centred, most = u - u.mean(dims), math.sqrt(u.rows(dims)[0].shape[1] - 1)
-    result = multiply(centred, power(power(centred, 2).mean(dims) + eps, -0.5))
+    variance = power(centred, 2).mean(dims) + eps
+    if (variance.range[0] <= 0).any():
+        raise Untraceable("a normalisation with `eps=0`, which is undefined where its entries are equal")
+    result = multiply(centred, power(variance, -0.5))
     if part := sole(result, "mul"):
         _narrow(part.atom, -most, most)
     return result

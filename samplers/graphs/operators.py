@@ -19,6 +19,7 @@ from .algebra import (
     divide,
     heaviside,
     logarithm,
+    logarithm_of_one_plus,
     maximum,
     minimum,
     multiply,
@@ -27,6 +28,7 @@ from .algebra import (
     ranked,
     reduced,
     smooth_elementwise,
+    softplus_of_logit,
     where,
 )
 from .atoms import LambdaMax, LogSumExp, Norm, PNorm, SmoothElementwise, SumLargest, Unknown, atoms_of, leaves_domain
@@ -49,7 +51,7 @@ from .linear_rules import (
     scattered,
     trilinear,
 )
-from .matching import is_entropy, sole
+from .matching import constant_on_set, is_entropy, sole
 from .normalisation import attention, batch_norm, group_norm, layer_norm, softmax
 from .spectra import eigenvalues, largest_of_spectrum, singular_values
 from .support import support_rule
@@ -86,11 +88,18 @@ def _loss(losses: Expr, call: Call, weight: Any = None) -> Expr:
 
 def _softplus(u: Expr, beta: float = 1.0, threshold: float = math.inf) -> Expr:
     u = as_expr(u) * beta
+    if threshold >= 15 and (found := softplus_of_logit(u)):
+        return found * (1 / beta)
     if not u.terms or u.range[1].max() <= threshold:
         return smooth_elementwise("softplus", u) * (1 / beta)
     if threshold < 15:
         raise Untraceable("a softplus whose low threshold makes it jump")
     return SmoothElementwise(CURVES["softplus"], u, threshold).whole().reshape(*u.shape) * (1 / beta)
+
+
+def _of_positive(name: str, u: Expr) -> Expr | None:
+    """The gamma function has a pole at each negative integer, and other branches between them."""
+    return smooth_elementwise(name, u) if (u.range[0] >= 0).all() else None
 
 
 def _power(base: Any, exponent: Any) -> Expr:
@@ -229,6 +238,14 @@ def _filled(call: Call, value: float) -> Expr:
     return chosen(is_missing, value, u)
 
 
+def _made_finite(call: Call) -> Expr:
+    """`nan_to_num`. An infinity can only come from a constant, since the tracer has ruled out poles and overflow."""
+    u, limits = _filled(call, call["nan"] or 0.0), torch.finfo(call.result.dtype)
+    for infinity, given, usual in ((np.inf, call["posinf"], limits.max), (-np.inf, call["neginf"], limits.min)):
+        u = chosen(call["self"].const == infinity, usual if given is None else given, u)
+    return u
+
+
 def _put(call: Call) -> Expr:
     mask, *others = call["indices"]
     is_mask = isinstance(mask, Expr) and not others and call.given["indices"][0].dtype == torch.bool
@@ -267,6 +284,12 @@ def _xlogy(call: Call) -> Expr:
     return multiply(a, logarithm(b if a.terms else chosen(a.const != 0, b, 1.0)))
 
 
+def _ignoring_nan(extreme: Callable[[Any, Any], Expr], a: Any, b: Any) -> Expr:
+    """Where one argument is missing data, `fmax` and `fmin` give the other."""
+    a, b = aligned(a, b)
+    return extreme(chosen(np.isnan(a.const), b, a), chosen(np.isnan(b.const), a, b))
+
+
 def _either(a: Any, b: Any) -> Expr:
     return a + b - multiply(a, b)
 
@@ -286,9 +309,13 @@ def _of(rule: Callable[..., Any]) -> Rule:
 
 
 def _affine(product: Callable[[Any, Any], Expr]) -> Rule:
-    return _of(
-        lambda base, a, b, beta, alpha: base * beta + (product(a, b) if Expr in (type(a), type(b)) else a @ b) * alpha
-    )
+    """β · base + α · product. With β = 0 torch does not read the base, which may hold NaN."""
+
+    def rule(base: Any, a: Any, b: Any, beta: float, alpha: float) -> Expr:
+        scaled = as_expr(product(a, b) if Expr in (type(a), type(b)) else a @ b) * alpha
+        return scaled + base * beta if beta else scaled
+
+    return _of(rule)
 
 
 def _distances(a: Any, b: Any, p: float, *_: Any) -> Expr:
@@ -307,7 +334,7 @@ PLANES = {
     "upsample_bilinear2d": 2,
     "upsample_linear1d": 1,
 }
-PLAIN_CURVES = ("exp", "sigmoid", "tanh", "erf", "atan", "silu", "mish", "sin", "cos", "sinh", "cosh")
+PLAIN_CURVES = ("exp", "expm1", "sigmoid", "tanh", "erf", "erfc", "atan", "silu", "mish", "sin", "cos", "sinh", "cosh")
 
 OPERATORS: dict[str, Rule] = {
     **dict.fromkeys(MOVES.split(), rearranged),
@@ -318,11 +345,11 @@ OPERATORS: dict[str, Rule] = {
     **{name: _of(partial(smooth_elementwise, name)) for name in PLAIN_CURVES},
     # Copies and arithmetic.
     "clone": lambda c: c["self"],
-    "nan_to_num": lambda c: _filled(c, c["nan"] or 0.0),
+    "nan_to_num": _made_finite,
     "_to_copy": _cast,
     "copy": partial(_cast, name="src"),
     "fill": lambda c: as_expr(c["value"]).broadcast(c["self"].shape),
-    "zero": lambda c: c["self"] * 0.0,
+    "zero": lambda c: np.zeros(c["self"].shape),
     "scatter": lambda c: rearranged(c) if "reduce" not in c.read else None,
     "neg": _of(lambda u: -u),
     "add": _of(lambda a, b, alpha: a + b * alpha),
@@ -333,7 +360,7 @@ OPERATORS: dict[str, Rule] = {
     "addcmul": _of(lambda base, a, b, value: base + multiply(a, b) * value),
     "addcdiv": _of(lambda base, a, b, value: base + divide(a, b) * value),
     "lerp": _of(lambda a, b, weight: multiply(a, 1 - weight) + multiply(b, weight)),
-    "sum": lambda c: c["self"].sum(c.read.get("dim")),
+    "sum": lambda c: constant_on_set(c["self"].sum(c.read.get("dim"))),
     "nansum": lambda c: _filled(c, 0.0).sum(c["dim"]),
     "mean": lambda c: c["self"].mean(c.read.get("dim")),
     "cumsum": lambda c: cumulative(c["self"], c["dim"]),
@@ -374,8 +401,8 @@ OPERATORS: dict[str, Rule] = {
     "clamp_max": _of(minimum),
     "maximum": _of(maximum),
     "minimum": _of(minimum),
-    "fmax": _of(maximum),
-    "fmin": _of(minimum),
+    "fmax": _of(partial(_ignoring_nan, maximum)),
+    "fmin": _of(partial(_ignoring_nan, minimum)),
     "hardsigmoid": _of(lambda u: clamped(u * (1 / 6) + 0.5, 0.0, 1.0)),
     "hardswish": _of(lambda u: multiply(u, clamped(u * (1 / 6) + 0.5, 0.0, 1.0))),
     "softshrink": _of(lambda u, width: piecewise_linear(u - width) - piecewise_linear(-u - width)),
@@ -414,6 +441,7 @@ OPERATORS: dict[str, Rule] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), _logical(multiply)),
     **dict.fromkeys(("logical_or", "bitwise_or"), _logical(_either)),
     **dict.fromkeys(("logical_not", "bitwise_not"), _logical(lambda u: 1 - u)),
+    "_is_all_true": _logical(lambda u: -reduced(SumLargest, -u, None)),
     "any": _logical(lambda u, dims=None, _=None: reduced(SumLargest, u, dims)),
     "all": _logical(lambda u, dims=None, _=None: -reduced(SumLargest, -u, dims)),
     "where": _of(where),
@@ -423,15 +451,13 @@ OPERATORS: dict[str, Rule] = {
     "sqrt": _of(partial(power, p=0.5)),
     "rsqrt": _of(partial(power, p=-0.5)),
     "reciprocal": _of(partial(power, p=-1)),
-    "expm1": _of(lambda u: smooth_elementwise("exp", u) - 1),
     "exp2": _of(lambda u: smooth_elementwise("exp", u * math.log(2))),
-    "erfc": _of(lambda u: 1 - smooth_elementwise("erf", u)),
     "log": _of(logarithm),
-    "log1p": _of(lambda u: logarithm(u + 1)),
+    "log1p": _of(logarithm_of_one_plus),
     "log2": _of(lambda u: logarithm(u) * (1 / math.log(2))),
     "log10": _of(lambda u: logarithm(u) * (1 / math.log(10))),
     "xlogy": _xlogy,
-    "lgamma": _of(lambda u: smooth_elementwise("lgamma", u) if (u.range[0] >= 0).all() else None),
+    **{name: _of(partial(_of_positive, name)) for name in ("lgamma", "digamma")},
     "special_log_ndtr": _of(partial(smooth_elementwise, "log_ndtr")),
     "special_entr": _of(lambda u: -smooth_elementwise("xlogx", u)),
     "softplus": _of(_softplus),

@@ -138,21 +138,32 @@ def weighted_gram(A: Matrix, d: Array, B: Matrix) -> Matrix:
     return compose(flipped(A), scale_rows(d, B))
 
 
-def second_derivative(expression: Expr, weights: Array, pair: Sequence[Input], point: Mapping[Any, Array]) -> Matrix:
-    """The Hessian's block for a pair of inputs, of weights · expression, which must be smooth."""
+def hessian_terms(
+    expression: Expr, weights: Array, pair: Sequence[Input], point: Mapping[Any, Array]
+) -> list[tuple[Matrix, Array, Matrix]]:
+    """List each A, d and B of the sum Σ A′ diag(d) B that is the Hessian's block of weights · expression."""
     everything = atoms_of(expression)
     at, atoms = forward(everything, point), [atom for atom in everything if not atom.inputs.isdisjoint(pair)]
     gradients = {atom: atom.gradients(*at.arguments[atom]) for atom in atoms}
     adjoints = backward(atoms, [(expression, weights)], pair, lambda a, w: [a.spread(w) * s for s in gradients[a]])
-    jacobians, parts = Jacobians(gradients, pair), []
+    jacobians, terms = Jacobians(gradients, pair), []
 
     def add(d: Array, *sides: Expr) -> None:
         for left, right in zip(sides, sides[::-1]):
             if pair[0] in left.terms and pair[1] in right.terms:
-                A, B = left.terms[pair[0]], right.terms[pair[1]]
-                charge(gram_entries(A, B))
-                parts.append(weighted_gram(A, d, B))
+                terms.append((left.terms[pair[0]], d, right.terms[pair[1]]))
 
     for atom in atoms:
         atom.add_hessian(add, jacobians.of_arguments(atom), at.arguments[atom], adjoints[atom])
-    return reduce(plus, parts) if parts else tidy(sparse.csr_array((pair[0].size, pair[1].size)))
+    return terms
+
+
+def sum_of_grams(terms: Sequence[tuple[Matrix, Array, Matrix]], shape: tuple[int, int]) -> Matrix:
+    """Write out Σ A′ diag(d) B."""
+    charge(sum(gram_entries(A, B) for A, _, B in terms))
+    return reduce(plus, (weighted_gram(*term) for term in terms)) if terms else tidy(sparse.csr_array(shape))
+
+
+def second_derivative(expression: Expr, weights: Array, pair: Sequence[Input], point: Mapping[Any, Array]) -> Matrix:
+    """The Hessian's block for a pair of inputs, of weights · expression, which must be smooth."""
+    return sum_of_grams(hessian_terms(expression, weights, pair, point), (pair[0].size, pair[1].size))

@@ -23,8 +23,9 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.clock import tick
 from ..core.tensors import Array
-from ..functions.watching import OperatorMode, storage_of, tensors_in
+from ..functions.watching import OperatorMode, storage_of, tensors_in, untraced
 from .atoms import HUGE, Atom, SmoothElementwise, Unknown, atoms_of, leaves_domain
+from .discrete import check_discrete
 from .expressions import Expr, Untraceable, as_expr, concatenated, credit
 from .indexing import VaryingIndices
 from .inverse import with_matrix_fractions
@@ -33,6 +34,7 @@ from .linear_rules import Call, listed
 from .matching import is_entropy
 from .operators import EXACT, HIDE_NAN, MAIN_RESULTS, OPERATORS, is_saturated_sigmoid
 from .rounding import PointValues, cancels_constant, running_error
+from .validation import is_validating, undefined_unless
 
 MOST_OPERATORS = 3000
 SHAPED_LIKE = frozenset(
@@ -60,13 +62,19 @@ class Trace:
     """A function's graph, and what was noticed on the way.
 
     `rounding` bounds |function − graph| over the sets, where that is more than float64's usual error. It may be
-    infinite.
+    infinite. `checks` are the argument checks of distributions that may fail on the sets: each is 1 where it passes.
     """
 
     result: Expr
     narrow: bool = False  # whether it computes in less than float64
     plain_autograd: bool = True  # False if a `detach` or a custom backward may make autograd differ from the graph
     rounding: float = 0.0
+    checks: tuple[Expr, ...] = ()
+
+    @property
+    def checked_result(self) -> Expr:
+        """The result as one number, which is NaN wherever a check fails."""
+        return undefined_unless(self.result.reshape(1), self.checks)
 
 
 def trace(
@@ -97,9 +105,17 @@ def trace(
     if second.has_leaked_into(other):
         raise Untraceable("something hidden from the trace: a value that changes with the point, by no torch operator")
     error, graph = tracer.error_of(result), as_expr(tracer.read(result))
-    if unknown := next((atom for atom in atoms_of(graph) if isinstance(atom, Unknown)), None):
+    atoms = atoms_of(graph, *tracer.checks)
+    if unknown := next((atom for atom in atoms if isinstance(atom, Unknown)), None):
         raise Untraceable(f"{unknown.name} ({unknown.place})")
-    return Trace(graph, tracer.narrow, exits.plain_autograd, 0.0 if error is None else float(error.max()))
+    is_clamped = any(isinstance(atom, SmoothElementwise) and atom.curve.tangent_error for atom in atoms)
+    return Trace(
+        graph,
+        narrow=tracer.narrow,
+        plain_autograd=exits.plain_autograd and not is_clamped,  # within the clamp, autograd's slope is 0
+        rounding=0.0 if error is None else float(error.max()),
+        checks=tuple(tracer.checks),
+    )
 
 
 def is_tracing() -> bool:
@@ -150,6 +166,7 @@ class _Tracer(OperatorMode):
         super().__init__()
         self.failure: Untraceable | None = None
         self.narrow = False
+        self.checks: list[Expr] = []
         self._at_example, self._watch, self._count = at_example, watch, 0
         self._held: dict[int, _Held] = {}
         self._placed: set[Atom] = set()
@@ -274,7 +291,8 @@ class _Tracer(OperatorMode):
         if name in HIDE_NAN or not output.is_floating_point():
             atoms = _Held(output, "", parents=parents).history()
             sees_poles = name in ("eq", "ne") or (name in ("nan_to_num", "nansum") and not is_entropy(parents[0].value))
-            if leaves_domain(atoms) or (sees_poles and any(map(_may_blow_up, atoms))):
+            may_be_undefined = leaves_domain(atoms) or (sees_poles and any(map(_may_blow_up, atoms)))
+            if may_be_undefined and not is_validating():  # a check raises on a NaN, and the graph is NaN there too
                 raise Untraceable(f"`{name}` of a value that is not shown to be defined")
 
     def _by_rule(self, name: str, call: Call) -> tuple[list[Any], Array | None]:
@@ -287,16 +305,19 @@ class _Tracer(OperatorMode):
             raise Untraceable(f"over {MOST_OPERATORS} operators")
         if name not in OPERATORS or "out" in call.given or (found := OPERATORS[name](call)) is None:
             raise Untraceable(f"the operator `{name}`")
-        if call.result.dtype == torch.bool and name in ("add", "sum"):
-            raise Untraceable("a sum of truth values")
         value, *others = listed(found)
         value = with_matrix_fractions(as_expr(value).reshape(*computed.shape))
-        for atom in atoms_of(value, known=self._placed):
+        check_discrete(name, call, value)
+        fresh = atoms_of(value, known=self._placed)
+        for atom in fresh:
             atom.place = _users_line()
             self._placed.add(atom)
-        if self._watch:
+        if self._watch and not (fresh and is_validating()):
             self._watch(value)
-        return [value, *others], self._error(name, call, value, self._at_example.excess(value, computed.ravel()))
+        error = self._error(name, call, value, self._at_example.excess(value, computed.ravel()))
+        if departure := sum(atom.departure for atom in fresh):
+            error = np.full(value.size, departure) if error is None else error + departure
+        return [value, *others], error
 
     def _error(self, name: str, call: Call, value: Expr, excess: Array) -> Array | None:
         """The running bound starts at the first operator that is narrow, or that departs from its graph."""
@@ -351,12 +372,14 @@ class _Exits(TorchFunctionMode):
 
     def __init__(self, tracer: _Tracer, recorder: Recorder) -> None:
         super().__init__()
-        self._indices = VaryingIndices(recorder.is_derived)
+        self._is_derived, self._indices = recorder.is_derived, VaryingIndices(recorder.is_derived)
         self._tracer, self.plain_autograd = tracer, True
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name, follows = kwargs or {}, getattr(func, "__name__", ""), self._tracer.varies
         name = getattr(func.__self__, "__name__", name) if name == "__get__" else name  # type: ignore[attr-defined]
+        if name == "__bool__" and self._is_derived(args[0]) and is_validating():
+            return self._checked(args[0])
         if name in WAYS_OUT and follows(args[:1]):
             self._tracer.fail(WAYS_OUT[name])
         elif name in REBUILDERS and follows([a for a in (*args, *kwargs.values()) if type(a) in (list, tuple)]):
@@ -364,3 +387,15 @@ class _Exits(TorchFunctionMode):
         elif (name in ("detach", "detach_", "data", "tensor") or not torch.is_grad_enabled()) and follows(args):
             self.plain_autograd = False
         return self._indices.call(name, func, args, kwargs)
+
+    def _checked(self, passes: Tensor) -> bool:
+        """Let a distribution branch on its check, and keep the condition unless it holds on the whole of the sets."""
+        with untraced():
+            has_passed = bool(passes)
+        if self._tracer.varies(passes):
+            condition = self._tracer.read(passes)
+            if not has_passed:
+                self._tracer.fail(WAYS_OUT["__bool__"])
+            elif isinstance(condition, Expr) and (condition.range[0] < 1).any():
+                self._tracer.checks.append(condition)
+        return has_passed

@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
-from ..core.tensors import Array
+from ..core.tensors import ROUNDOFF, Array
 from .atoms import Atom, Multiply, SmoothElementwise
 from .determinant import LogDet
 from .expressions import Expr, Input, Source
-from .matching import pick, sole
+from .matching import logarithm_argument, pick, sole
 from .matrices import apply, entries_of
 from .polynomials import degree, is_square
 
-UNIT_ORDER = 1 + 1e-13  # exponents such as 1/3 sum to 1 only to rounding
+UNIT_ORDER = 1 + 4 * ROUNDOFF  # exponents such as 1/3 sum to 1 only to their own rounding
 
 
 class Transforms:
@@ -36,10 +36,9 @@ class Transforms:
             return False
         if atom.name == "pow" and (atom.curve.exponent or 0) < 0:  # of a log-concave function
             return bool(np.isfinite(self._order_of(atom.args[0])).all())
-        is_log = atom.name == "log"
-        return (is_log or (atom.name == "pow" and atom.curve.exponent == 0.5)) and self._is_in_class(
-            atom.args[0], is_log
-        )
+        if argument := logarithm_argument(atom):
+            return self._is_in_class(argument, is_log=True)
+        return atom.name == "pow" and atom.curve.exponent == 0.5 and self._is_in_class(atom.args[0], is_log=False)
 
     def is_concave(self, atom: Atom) -> bool:
         """As a geometric mean is."""
@@ -117,11 +116,11 @@ class Transforms:
         for source, M in self.split(u)[0].terms.items():
             if isinstance(source, LogDet):
                 orders = np.full(1, float(source.side))
-            elif isinstance(source, Atom) and source.name == "log":
-                orders = self._order_of(source.args[0])
+            elif argument := logarithm_argument(source):
+                orders = self._order_of(argument)
             else:
                 return total + math.inf
             if (entries_of(M) < 0).any() or not np.isfinite(orders).all():
                 return total + math.inf
-            total += apply(M, orders)
+            total += apply(M, orders.astype(np.longdouble)).astype(float)  # so that a long sum adds no rounding
         return total

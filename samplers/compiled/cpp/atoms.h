@@ -7,7 +7,7 @@ enum Code {
     CONSTANT, DIAGONAL, DENSE, SPARSE, MUL, WHERE,
     SUM_LARGEST, LOGSUMEXP, NORM, P_NORM,
     RELU, COMPARISON, POW, HINGE, EXP, LOG, XLOGX, SOFTPLUS, SIGMOID, TANH, ERF, ATAN, GELU, GELU_TANH, SILU, MISH,
-    SIN, COS, SINH, COSH, ELU, HUBER, LGAMMA, LOG_NDTR
+    SIN, COS, SINH, COSH, ELU, HUBER, LGAMMA, LOG_NDTR, EXPM1, LOG1P, ERFC, DIGAMMA, PROBABILITY, CLAMPED_LOG, BARRIER
 };
 
 struct Tangent { V value, slope; };
@@ -30,20 +30,34 @@ static inline Tangent softplus(V u) {
     return {larger(u, V{}) + logarithm(sum) + rounded_off, pick(u > 0, all(1), tail) * inverse};
 }
 
+// tanh |u| = −m / (2 + m), for m = exp(−2|u|) − 1.
 static inline Tangent hyperbolic_tangent(V u) {
-    V value = 2 * logistic(2 * u) - 1;
-    return {value, 1 - value * value};
+    V m = exponential_less_one(-2 * magnitude(u)), size = -m / (2 + m);
+    return {pick(u < 0, -size, size), 1 - size * size};
 }
+
+// As torch's, these two keep a NaN.
+static inline V positive_part(V u) { return pick(u < 0, V{}, u); }
+static inline V negative_part(V u) { return pick(u > 0, V{}, u); }
 
 // ψ(a) = ψ(a + 1) − 1/a, up to where the asymptotic series holds.
 static inline double digamma(double a) {
     double sum = 0;
-    for (; a > 0 && a < 12; a++) sum -= 1 / a;
+    for (; a >= 0 && a < 12; a++) sum -= 1 / a;
     const double s = 1 / (a * a);
     return sum + std::log(a) - 0.5 / a - s * (1.0 / 12 - s * (1.0 / 120 - s * (1.0 / 252 - s * (1.0 / 240 - s / 132))));
 }
 
+// ψ′(a) = ψ′(a + 1) + 1/a², likewise.
+static inline double trigamma(double a) {
+    double sum = 0;
+    for (; a > 0 && a < 12; a++) sum += 1 / (a * a);
+    const double s = 1 / (a * a);
+    return sum + s / 2 + (1 + s * (1.0 / 6 - s * (1.0 / 30 - s * (1.0 / 42 - s * (1.0 / 30 - s * 5 / 66))))) / a;
+}
+
 static inline double log_gamma(double a) {
+    if (a < 1e-300) return -std::log(a);
     if (a < 100) return std::log(std::tgamma(a));  // std::lgamma writes a global, which threads would share
     return (a - 0.5) * std::log(a) - a + std::log(2 * M_PI) / 2 + (1.0 / 12 - 1 / (360 * a * a)) / a;
 }
@@ -58,9 +72,10 @@ static inline double log_ndtr(double a) {
 
 static inline Tangent gated(V u, V gate, V gate_slope) { return {u * gate, gate + u * gate_slope}; }
 
-// `p` holds the two slopes of a kink, or an exponent and whether the atom is guarded.
+// `p` holds the two slopes of a kink, or an exponent.
 static void elementwise(int64_t code, const double* p, int64_t n, const V* in, V* values, V* slopes) {
     constexpr double A = 1.5957691216057308, B = 0.044715 * A;  // GELU by tanh is u · sigmoid(A u + B u³)
+    constexpr double EPSILON = 0x1p-52;
     const double first = p[0], second = p[1];
     auto map = [=](auto curve) {
         for (int64_t i = 0; i < n; i++) {
@@ -71,12 +86,12 @@ static void elementwise(int64_t code, const double* p, int64_t n, const V* in, V
 #define CURVE(...) return map([=](V u) -> Tangent { __VA_ARGS__; })
 #define SCALAR(f, u) each(u, [](double a) { return std::f(a); })
     switch (code) {
-        case RELU: CURVE(V slope = pick(u > 0, all(second), all(first)); return {slope * u, slope});
+        case RELU: CURVE(V slope = pick(u > 0, all(second), all(first)); return {pick((slope == 0) & (u == u), V{}, slope * u), slope});
         case COMPARISON: CURVE(return {one_if(u > 0), V{}});
         case POW:
             if (first == 2) CURVE(return {u * u, 2 * u});
             CURVE(return power(u, first));
-        case HINGE: CURVE(return power(larger(u, V{}), first));
+        case HINGE: CURVE(return power(positive_part(u), first));
         case EXP: CURVE(V e = exponential(u); return {e, e});
         case LOG: CURVE(return {logarithm(u), 1 / u});
         case XLOGX: CURVE(V l = logarithm(u); return {pick(u == 0, V{}, u * l), l + 1});
@@ -95,7 +110,14 @@ static void elementwise(int64_t code, const double* p, int64_t n, const V* in, V
         case COSH: CURVE(return {SCALAR(cosh, u), SCALAR(sinh, u)});
         case LGAMMA: CURVE(return {each(u, log_gamma), each(u, digamma)});
         case LOG_NDTR: CURVE(V l = each(u, log_ndtr); return {l, exponential(-u * u / 2 - l) * (M_2_SQRTPI * M_SQRT1_2 / 2)});
-        case ELU: CURVE(V e = exponential(smaller(u, V{})); return {larger(u, V{}) + (e - 1), e});
+        case ELU: CURVE(V m = exponential_less_one(negative_part(u)); return {positive_part(u) + m, m + 1});
+        case EXPM1: CURVE(return {exponential_less_one(u), exponential(u)});
+        case LOG1P: CURVE(return {logarithm_of_one_plus(u), 1 / (1 + u)});
+        case ERFC: CURVE(return {SCALAR(erfc, u), -M_2_SQRTPI * exponential(-u * u)});
+        case DIGAMMA: CURVE(return {each(u, digamma), each(u, trigamma)});
+        case PROBABILITY: CURVE(V p = smaller(larger(u, all(EPSILON)), all(1 - EPSILON)); return {p, one_if(p == u)});
+        case CLAMPED_LOG: CURVE(V p = pick(u < EPSILON, all(EPSILON), u); return {logarithm(p), one_if(p == u) / p});
+        case BARRIER: CURVE(return {pick(u > 0, V{}, all(INFINITY)), V{}});
         case HUBER: CURVE(V s = smaller(larger(u, all(-1)), all(1)); return {s * (u - s / 2), s});
     }
 #undef CURVE
@@ -125,6 +147,7 @@ static V reduction(int64_t code, double p, const V* u, V* slope, int64_t width) 
     V top = u[0], total = V{}, value, divisor;
     for (int64_t j = 1; j < width && code != NORM; j++) top = larger(top, u[j]);
     if (code == LOGSUMEXP) {
+        top = pick(is_finite(top), top, V{});
         for (int64_t j = 0; j < width; j++) total += slope[j] = exponential(u[j] - top);
         value = top + logarithm(total), divisor = total;
     } else if (code == NORM) {
@@ -133,7 +156,7 @@ static V reduction(int64_t code, double p, const V* u, V* slope, int64_t width) 
     } else {
         top = larger(top, all(1e-300));
         for (int64_t j = 0; j < width; j++) {
-            V share = larger(V{}, u[j]) / top;
+            V share = positive_part(u[j]) / top;
             slope[j] = raised(share, p - 1), total += slope[j] * share;
         }
         value = top * raised(total, 1 / p), divisor = raised(total, 1 - 1 / p);

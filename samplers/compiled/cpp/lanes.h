@@ -47,7 +47,7 @@ template <int N> static inline V polynomial(V x, const double (&highest_first)[N
 }
 
 // The C library's own take one number at a time. These two are series, good to a rounding or two.
-// exp(k log 2 + r) = 2^k exp(r), with |r| ≤ log 2 / 2.
+// exp(k log 2 + r) = 2^k exp(r), with |r| ≤ log 2 / 2. The C library takes over where 2^k is not a normal number.
 static inline V exponential(V x) {
     constexpr double TAYLOR[] = {1. / 479001600, 1. / 39916800, 1. / 3628800, 1. / 362880, 1. / 40320, 1. / 5040,
                                  1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2, 1, 1};
@@ -55,7 +55,8 @@ static inline V exponential(V x) {
     V near = smaller(larger(x, all(-708)), all(709)), whole = near * M_LOG2E + ROUNDING, k = whole - ROUNDING;
     V r = near - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;
     V result = (V)((Bits)polynomial(r, TAYLOR) + ((Bits)whole << 52));
-    return pick(x < -708, V{}, pick(x <= 709, result, x + INFINITY));
+    Mask is_extreme = near != x;
+    return any(is_extreme) ? pick(is_extreme, each(x, [](double a) { return std::exp(a); }), result) : result;
 }
 
 // log(2^k m) = k log 2 + 2 atanh((m − 1) / (m + 1)), with m within √2 of 1.
@@ -64,6 +65,20 @@ static inline V logarithm(V x) {
     Bits moved = (Bits)x + (0x3ff0000000000000 - 0x3fe6a09e667f3bcd);
     V k = (V)((moved >> 52) | 0x4330000000000000) - (0x1p52 + 1023);
     V m = (V)((moved & 0xfffffffffffff) + 0x3fe6a09e667f3bcd), s = (m - 1) / (m + 1);
-    V outside = pick(x == 0, all(-INFINITY), pick(x > 0, x, all(NAN)));
-    return pick((x > 0) & (x < INFINITY), s * polynomial(s * s, ATANH) + k * M_LN2, outside);
+    V result = s * polynomial(s * s, ATANH) + k * M_LN2;
+    Mask is_normal = (x >= 0x1p-1022) & (x < INFINITY);
+    return any(~is_normal) ? pick(is_normal, result, each(x, [](double a) { return std::log(a); })) : result;
+}
+
+// log(1 + x). The second term is what forming 1 + x rounded off.
+static inline V logarithm_of_one_plus(V x) {
+    V sum = 1 + x, rounded_off = (x - (sum - 1)) / sum;
+    return logarithm(sum) + pick(is_finite(rounded_off), rounded_off, V{});
+}
+
+// exp(x) − 1, by its series where the difference would cancel.
+static inline V exponential_less_one(V x) {
+    constexpr double TAYLOR[] = {1. / 6227020800, 1. / 479001600, 1. / 39916800, 1. / 3628800, 1. / 362880, 1. / 40320,
+                                 1. / 5040, 1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2, 1};
+    return pick(magnitude(x) < 0.35, x * polynomial(x, TAYLOR), exponential(x) - 1);
 }

@@ -60,3 +60,16 @@ static inline void copy_where(Mask taken, const Vector& from, Vector& to) {
 }
 
 static inline void clear(Vector& x) { std::memset(x.data(), 0, x.size() * sizeof(V)); }
+
+static inline bool are_finite(const V* x, int64_t count) {
+    Mask finite = V{} == 0;
+    for (int64_t j = 0; j < count; j++) finite &= is_finite(x[j]);
+    return !any(~finite);
+}
+
+// out += M x, where 0 · NaN and 0 · ∞ count as 0.
+static void add_product_of_nonzeros(const double* M, int64_t rows, int64_t columns, const V* x, V* out) {
+    for (int64_t i = 0; i < rows; i++)
+        for (int64_t j = 0; j < columns; j++)
+            if (M[i * columns + j] != 0) out[i] += M[i * columns + j] * x[j];
+}

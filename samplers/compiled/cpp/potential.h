@@ -17,6 +17,9 @@ struct Target {
     double beta, barrier;
 };
 
+// The chain rule. An entry that nothing reads passes nothing back, whatever its slope.
+static inline V chained(V adjoint, V slope) { return pick(adjoint == 0, V{}, adjoint * slope); }
+
 class Potential {
     const Target& t;
     Vector values, adjoints, slopes, pulled, along;
@@ -29,8 +32,12 @@ class Potential {
             const int64_t n = op->size, width = op->width, *starts = t.indices + op->indices;
             switch (op->code) {
                 case CONSTANT: for (int64_t i = 0; i < n; i++) out[i] = all(constants[op->data + i]); break;
-                case DIAGONAL: for (int64_t i = 0; i < n; i++) out[i] += data[i] * in[i]; break;
-                case DENSE: add_product(data, n, width, in, out); break;
+                // A zero in a map means that the entry is not read. It may be NaN or infinite, if a `where` drops it.
+                case DIAGONAL: for (int64_t i = 0; i < n; i++) out[i] += data[i] * in[i]; break;  // it has no zeros
+                case DENSE:
+                    if (are_finite(in, width)) add_product(data, n, width, in, out);
+                    else add_product_of_nonzeros(data, n, width, in, out);
+                    break;
                 case SPARSE:
                     for (int64_t i = 0; i < n; i++) {
                         V sum = out[i];
@@ -43,12 +50,7 @@ class Potential {
                 case SUM_LARGEST: case LOGSUMEXP: case NORM: case P_NORM:
                     for (int64_t i = 0; i < n; i++) out[i] = reduction(op->code, data[0], in + i * width, slope + i * width, width);
                     break;
-                default:
-                    elementwise(op->code, data, n, in, out, slope);
-                    // Behind a `where`, a root or a logarithm may be dropped where it is undefined, and must not spread NaN.
-                    const bool is_guarded = op->code != RELU && data[1];
-                    for (int64_t i = 0; i < n && is_guarded; i++)
-                        out[i] = pick(in[i] > 0, out[i], V{}), slope[i] = pick(in[i] > 0, slope[i], V{});
+                default: elementwise(op->code, data, n, in, out, slope);
             }
         }
     }
@@ -68,7 +70,10 @@ class Potential {
                         for (int64_t k = starts[i]; k < starts[i + 1]; k++) in[starts[n + 1 + k]] += data[k] * w[i];
                     break;
                 case MUL:
-                    for (int64_t i = 0; i < n; i++) in[i] += w[i] * values[op->second + i], second[i] += w[i] * values[op->source + i];
+                    for (int64_t i = 0; i < n; i++) {
+                        in[i] += chained(w[i], values[op->second + i]);
+                        second[i] += chained(w[i], values[op->source + i]);
+                    }
                     break;
                 case WHERE:
                     for (int64_t i = 0; i < n; i++) {
@@ -77,9 +82,9 @@ class Potential {
                     }
                     break;
                 default:
-                    if (width == 1) for (int64_t i = 0; i < n; i++) in[i] += w[i] * slope[i];
+                    if (width == 1) for (int64_t i = 0; i < n; i++) in[i] += chained(w[i], slope[i]);
                     else for (int64_t i = 0; i < n; i++)
-                        for (int64_t j = i * width; j < (i + 1) * width; j++) in[j] += w[i] * slope[j];
+                        for (int64_t j = i * width; j < (i + 1) * width; j++) in[j] += chained(w[i], slope[j]);
             }
         }
     }
