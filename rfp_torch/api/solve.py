@@ -56,7 +56,7 @@ def solve(
         callback: called with each round's `Record`. Returning True stops the run, as Ctrl-C does.
         warm_start: an earlier solution, of this game or a similar one. An unfinished run of this game goes on.
         checkpoint: a file that is kept up to date, and resumed from if it exists.
-        memory: the bytes that one chunk of payoff evaluations may take; 512 MiB by default.
+        memory: the bytes that a chunk of evaluations may take, 512 MiB by default. If given, also a method's step.
         distributed: split each batch over the ranks of `torch.distributed`. Every rank must make the same call.
         verify: report only bounds that rest on the payoff's graph alone, by branch and bound if need be.
         start: a point of X to begin from, or a pair (x, y) with None for either.

@@ -23,9 +23,10 @@ from ..interior_point.barrier import BarrierProblem, Iterate
 from ..interior_point.bounds import feasible_points, lagrangian_bound
 from ..interior_point.factorisation import Stalled
 from ..interior_point.support import ALL_CONES
+from ..interior_point.workload import newton_workload
 from ..responses.response import Response
 from ..results.bounds import Bounds, Certificate
-from ..results.strategy import Strategy, all_pairs
+from ..results.strategy import Strategy, all_pairs, pure
 from .rounding import covered_rounding, is_covered
 
 MOST_STEPS = 100  # of Newton's method for one best response, which usually takes about fifteen
@@ -74,12 +75,26 @@ def iterate_response(
     return Response(pair[index], value, min(bound, value) - noise, rounding=rounding + noise, verified=True)
 
 
+@np.errstate(all="ignore")
+def subgradient_responses(context: Context, x: Strategy, y: Strategy) -> list[Response] | None:
+    """Bound a pure pair by the graph's tangent planes there. That is loose, but takes one pass and no factorisation."""
+    traced, pair = context.structure.traced, [x.points[0], y.points[0]]
+    if not traced or not context.structure.is_convex_concave or len(x.weights) * len(y.weights) > 1:
+        return None
+    problem, points = BarrierProblem(traced, free=()), traced.coordinates(pair)
+    multipliers = tuple(np.zeros(domain.equalities.size) for domain in problem.domains)
+    iterate = Iterate(points, multipliers, {}, problem.evaluate(points), mu=0.0, first_mu=0.0)
+    return [iterate_response(context, problem, iterate, pair, iterate.at, index) for index in (0, 1)]
+
+
 def graph_responses(context: Context, x: Tensor, y: Tensor) -> list[Response] | None:
     """Both best responses to a pure pair. None if either is left loose, where other bounds might do better."""
     if not context.structure.suits_interior_point:
         return None
     traced, responses = context.structure.traced, []
     assert traced
+    if context.budget.limits.obstacle(newton_workload(traced)):
+        return subgradient_responses(context, pure(x), pure(y)) if context.game.is_unbounded else None
 
     def is_tight(response: Response) -> bool:
         return response.width <= max(context.eps / 4, 1000 * response.rounding)

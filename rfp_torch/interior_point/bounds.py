@@ -110,6 +110,9 @@ def _without_open_ends(
         # A coordinate that its own slope hardly holds back can move with the open ones, and lessen their curvature.
         movable = open_ends | (endless & (np.abs(slope) <= NEGLIGIBLE * moved + HARDLY_HELD * terms))
         loss = stationarity_cost(problem, iterate, at, index, movable, np.where(open_ends, slope, 0.0), terms)
+        if loss == math.inf and (open_ends != falls).any():  # a slope that rises need not be removed
+            open_ends = falls
+            loss = stationarity_cost(problem, iterate, at, index, movable, np.where(falls, slope, 0.0), terms)
     return np.where(open_ends, 0.0, slope), loss
 
 

@@ -14,8 +14,10 @@ from samplers.geometry.convex_set import MOST_DENSE
 from ..analysis.structure import Structure
 from ..certificates.certify import certify, glance, measure
 from ..certificates.empirical import audit, growing_searches
+from ..certificates.graph import subgradient_responses
 from ..context import Context
 from ..games.placed import PlacedGame
+from ..oracles.budget import Workload
 from ..responses.response import Response
 from ..results.status import Status
 from ..results.strategy import Strategy, mean_point, pure
@@ -85,6 +87,10 @@ class Method:
             return f"sampling is limited to {MOST_DENSE:,} coordinates for each player"
         return None
 
+    def workload(self, game: PlacedGame, structure: Structure) -> Workload:
+        """Estimate the least that the method needs. The planner leaves it out if that breaks a limit."""
+        return Workload()
+
     def init(self, context: Context, warm: Warm | None) -> Any:
         raise NotImplementedError
 
@@ -125,6 +131,8 @@ class Method:
     def last_steps(self, context: Context, state: Any, last: Step, bounded: bool) -> Iterator[Step]:
         """Ever better bounds, cheapest first, in case time runs out between them. `state` is None before any round."""
         if not bounded:
+            if self.assumes_convexity and (planes := subgradient_responses(context, last.x, last.y)):
+                yield Step(last.x, last.y, planes, value=last.value)
             yield from self.first_bounds(context, last.x, last.y)
         if state is not None and (step := self.finish(context, state, last)):
             yield step

@@ -21,6 +21,8 @@ from ..games.placed import PlacedGame
 from ..interior_point import solver
 from ..interior_point.barrier import BarrierProblem, Iterate
 from ..interior_point.factorisation import Stalled
+from ..interior_point.workload import newton_workload
+from ..oracles.budget import Workload
 from ..responses.response import Response, gap_of
 from ..results.plain import stored_as
 from ..results.status import Status
@@ -31,7 +33,7 @@ STEPS = 6  # in a round
 PATIENCE = 12  # rounds in which the gap must halve; near the end a round is one step
 WARM_MU = 1e-3  # of the first μ: an iterate from there is still far enough inside to start a changed game from
 FAR = 1e3  # a player who is past this, and has gone ten times as far in one round, may be running off
-RAYS = (1e15, 1e100)  # times its point, at which a player must still gain at a linear rate to be called unbounded
+RAYS = (1e15, 1e50)  # times its point, at which a player must still gain at a linear rate to be called unbounded
 NEAR_ROUNDING = 30.0  # a stall within this many roundings is no fault of the method
 
 
@@ -80,6 +82,9 @@ class Central(Method):
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
         return structure.interior_point_obstacle
 
+    def workload(self, game: PlacedGame, structure: Structure) -> Workload:
+        return newton_workload(structure.traced) if structure.traced else Workload()
+
     @np.errstate(all="ignore")
     def init(self, context: Context, warm: Warm | None) -> _Path:
         assert context.structure.traced
@@ -109,15 +114,16 @@ class Central(Method):
             _test_convexity(context, state)
         before, (state, stalled) = state, _advanced(context, state)
         pair, responses = _bounded(context, state, is_last=stalled or len(state.gaps) >= PATIENCE)
-        if any(_runs_off(context, before, state, pair, index) for index in (0, 1)):
-            return state, Step.of(pair, responses, stop=Status.UNBOUNDED)
         gap = gap_of(responses) if responses else math.inf
         gap = gap if gap < math.inf else max(state.iterate.complementarity, context.eps)
         gaps = (*state.gaps, min((gap, *state.gaps)))
         is_unshown = not state.problem.payoff.is_convex_concave
         if is_unshown and min(before.gaps, default=math.inf) < context.eps:  # the run would have ended, had that held
             return state, Step.of(pair, stop=Status.ITERATION_LIMIT)
-        if not stalled and (len(gaps) <= PATIENCE or gaps[-1] < gaps[-PATIENCE - 1] / 2):
+        goes_on = not stalled and (len(gaps) <= PATIENCE or gaps[-1] < gaps[-PATIENCE - 1] / 2)
+        if any(_runs_off(context, before if goes_on else None, state, pair, index) for index in (0, 1)):
+            return state, Step.of(pair, responses, stop=Status.UNBOUNDED)
+        if goes_on:
             return replace(state, gaps=gaps), Step.of(pair, responses, beta=1 / state.iterate.mu)
         if state.warm:
             return _Path(state.problem, state.start, state.start), Step.of(pair, responses)
@@ -130,7 +136,8 @@ class Central(Method):
         )
 
     def first_bounds(self, context: Context, x: Strategy, y: Strategy) -> Iterator[Step]:
-        yield self.finish(context, self.init(context, None), Step(x, y))
+        if not context.budget.limits.obstacle(self.workload(context.game, context.structure)):
+            yield self.finish(context, self.init(context, None), Step(x, y))
 
     @np.errstate(all="ignore")
     def finish(self, context: Context, state: _Path, last: Step) -> Step:
@@ -154,15 +161,17 @@ def _advanced(context: Context, path: _Path) -> tuple[_Path, bool]:
     return path, False
 
 
-def _runs_off(context: Context, before: _Path, path: _Path, pair: list[Tensor], index: int) -> bool:
+def _runs_off(context: Context, before: _Path | None, path: _Path, pair: list[Tensor], index: int) -> bool:
     """Whether a player gains without limit along the ray through its point.
 
     For multipliers m this is Farkas's certificate that the constraints h(x) ≤ 0 cannot be met: min of m · h(x) > 0.
+    It is tried when the point has leapt since the round `before`, and at the end of a path, where that is None.
     """
     space, problem = context.game.spaces[index], path.problem
-    reach, reach_before = (np.abs(each.iterate.points[index]).max(initial=0) for each in (path, before))
+    reach = np.abs(path.iterate.points[index]).max(initial=0)
+    least_reach = max(FAR, 10 * np.abs(before.iterate.points[index]).max(initial=0)) if before else 0.0
     gain = (2 * index - 1) * (problem.value(path.iterate.at) - problem.value(path.start.at))
-    if space.unbounded_coordinates is None or not (reach > max(FAR, 10 * reach_before) and 0 < gain < math.inf):
+    if space.unbounded_coordinates is None or not (reach > least_reach and 0 < gain < math.inf):
         return False
     leading = space.unbounded_coordinates.to(pair[index].device) & (pair[index].abs() > reach / FAR)
     opponent = BarrierProblem(problem.payoff, [1 - index])

@@ -14,7 +14,10 @@ import torch
 
 from samplers.core.clock import OutOfTime, seconds_left
 
+from ..analysis.structure import Structure
 from ..context import Context
+from ..games.placed import PlacedGame
+from ..oracles.budget import Workload
 from ..responses.response import gap_of
 from ..results.status import Status
 from ..verification.pair import GROWTHS, Verification, has_stalled
@@ -47,6 +50,9 @@ class Verifying(Method):
     def __post_init__(self) -> None:
         for name in ("name", "State", "assumes_convexity", "needs_batches"):
             object.__setattr__(self, name, getattr(self.inner, name))
+
+    def workload(self, game: PlacedGame, structure: Structure) -> Workload:
+        return self.inner.workload(game, structure)
 
     def init(self, context: Context, warm: Warm | None) -> _Proof:
         start = Step(warm.x, warm.y) if warm else Step.of([space.center for space in context.game.spaces])

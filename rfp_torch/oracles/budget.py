@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from samplers.core.clock import OutOfCalls, OutOfTime, seconds_left, until
+from samplers.core.errors import memory_limit
 from samplers.functions.cost import CallCost
 from samplers.functions.guard import CallGuard
 
@@ -15,7 +16,17 @@ from .ranks import ONE_RANK, Ranks
 GRACE = 0.07  # of `max_seconds`, that bounding the last pair may take after the rounds have ended
 LEAST_SECONDS = 0.4  # in all, so that even the shortest limit gets a cheap payoff its bounds
 FEW_CALLS = 200  # that a deadline allows, below which no search by populations ends, however large its batches
+NOMINAL_RATE = 5e10  # flops a second, that a fast core reaches in dense products
+NEGLIGIBLE_BYTES = 2**24  # of workspace, which is granted whatever the limit
 GRADIENT_COST = 3.0  # in evaluations of the value alone
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The least that a method needs to be of use: its peak memory, and its floating-point operations."""
+
+    bytes: float = 0.0
+    flops: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -25,6 +36,7 @@ class Limits:
     started: float
     seconds: float = math.inf
     evaluations: float = math.inf
+    memory: float | None = None
 
     @property
     def deadline(self) -> float:
@@ -35,6 +47,16 @@ class Limits:
     def last_moment(self) -> float:
         """When everything ends."""
         return self.started + max((1 + GRACE) * self.seconds, LEAST_SECONDS)
+
+    def obstacle(self, work: Workload) -> str | None:
+        """Say which limit the work would break, if any. It goes by a nominal speed, so a seed gives one answer."""
+        allowed = max(self.memory or memory_limit() / 2, NEGLIGIBLE_BYTES)
+        if work.bytes > allowed:
+            source = "`memory`" if self.memory else "half of this machine's memory"
+            return f"it needs about {work.bytes / 2**20:,.0f} MiB, and {source} is {allowed / 2**20:,.0f} MiB"
+        if (seconds := work.flops / NOMINAL_RATE) > max(self.seconds, LEAST_SECONDS):
+            return f"it needs at least {seconds:,.0f} s, which is over `max_seconds`"
+        return None
 
     def affordable(self, cost: CallCost) -> float:
         """About how many evaluations these allow. Cheap rows are not timed, since they will be batched."""

@@ -81,7 +81,7 @@ class Options:
         return math.inf if self.max_seconds is None else float(self.max_seconds)
 
     def limits(self, started: float = 0.0) -> Limits:
-        return Limits(started, seconds=self.seconds, evaluations=self.max_evaluations or math.inf)
+        return Limits(started, seconds=self.seconds, evaluations=self.max_evaluations or math.inf, memory=self.memory)
 
     @property
     def named_method(self) -> Method | None:

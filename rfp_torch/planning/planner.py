@@ -1,5 +1,6 @@
 """Which methods to run on a game, in what order, and how they search: a pure function of the structure and options."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ from ..responses.population import PopulationSearch
 from ..responses.secant_checks import SecantChecks
 from ..responses.sequential import SequentialSearch
 from ..verification.pair import check_branchable
-from .goals import FixedPair, Goal, OneDesign, Separable
+from .goals import FixedPair, Goal, OneDesign, SaddlePoint, Separable
 from .options import Options
 
 LEAST_LOCAL = 100  # dimensions of a single x, from which only a local minimum is sought
@@ -59,6 +60,7 @@ class Plan:
     search: SearchPolicy
     notes: tuple[str, ...] = ()
     is_automatic: bool = False
+    is_affordable: bool = True  # if not, no round is begun, and the starting pair gets what bounds it can
 
     def search_for(self, method: Method) -> SearchPolicy:
         if method.tests_by_secants:
@@ -74,9 +76,20 @@ def plan(game: PlacedGame, structure: Structure, options: Options, goal: Goal) -
     if scarce and cost.is_costly and not are_scarce(game, CallCost(), limits):
         notes = (f"each point takes {cost.per_row * 1e3:.3g} ms even in a batch, so searches are sized by the clock",)
     methods = _Choice(game, structure, options, goal, may_sample).methods()
-    return Plan(
-        tuple(methods), (SequentialSearch if scarce else PopulationSearch)(may_sample), notes, not options.named_method
-    )
+    obstacles = {method.name: limits.obstacle(method.workload(game, structure)) for method in methods}
+    affordable = [method for method in methods if not obstacles[method.name]]
+    first_order = Extragradient()
+    if (
+        obstacles[methods[0].name]
+        and not options.named_method
+        and not any(each.assumes_convexity for each in affordable)
+    ):
+        can_stand_in = isinstance(goal, SaddlePoint | OneDesign) and not (game.is_unbounded or options.verify)
+        affordable[:0] = [first_order] if can_stand_in and not first_order.unfit(game, structure) else []
+    skipped = itertools.takewhile(obstacles.get, obstacles)  # a later method might never have had its turn
+    notes += tuple(f"method {name!r} was not begun, since {obstacles[name]}" for name in skipped)
+    search = (SequentialSearch if scarce else PopulationSearch)(may_sample)
+    return Plan(tuple(affordable or methods[:1]), search, notes, not options.named_method, bool(affordable))
 
 
 @dataclass(frozen=True)

@@ -109,6 +109,8 @@ class Driver:
         """None while the run is to go on."""
         if self._success:
             return self._success
+        if not self._plan.is_affordable:
+            return Status.TIME_LIMIT if self._options.seconds < math.inf else Status.ITERATION_LIMIT
         if self._options.max_rounds:
             most = float(self._options.max_rounds + self._start.spared_rounds)
         else:

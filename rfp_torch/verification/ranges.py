@@ -4,9 +4,9 @@ A layer's range is the narrowest of what the forward pass gives, what is known f
 that it still matters to, a backward pass from that layer. A kink whose argument keeps its sign is linear already.
 """
 
+import math
 from collections.abc import Mapping
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -90,7 +90,7 @@ class RelaxedBoxes(Relaxation):
         low, high = (end.clamp(-UNBOUNDED, UNBOUNDED) for end in (low, high))
         blur = ROUNDING * (self._magnitudes[atom] + (0 if isinstance(atom, PiecewiseLinear) else 1))
         return AffineForm(
-            low / 2 + high / 2, None, (high - low) / 2 + blur + float(atom.tangent_error(np.array(np.inf)))
+            low / 2 + high / 2, None, (high - low) / 2 + blur + math.exp(-getattr(atom, "threshold", math.inf))
         )
 
     def _range(self, atom: Atom, u: Expr) -> Interval:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..core.clock import OutOfTime, seconds_left
 from ..densities.energy import Energy
 from ..densities.potentials import BARRIER_POWER, Potential
 from ..geometry.frame import Frame, LowRankFrame
@@ -26,6 +27,7 @@ KINDS: dict[type, int] = {HMC: 0, FittedHMC: 0, ReflectiveHMC: 0, NUTS: 1, HitAn
 # The bits of the enum `Outcome`.
 UNDEFINED = 1
 NO_MEMORY = 2
+OUT_OF_TIME = 4
 MOST_TABLED = 8000  # faces, whose cosines then take 512 MB
 FACE_PADDING = 32  # the billiard reads four vectors at a time, of up to eight numbers
 MOST_LEGS = 10**5
@@ -71,9 +73,11 @@ class Binding:
         run = packed(
             [place, value, gradient, acceptance, depth, evaluations, divergent, block.points],
             [KINDS[type(kernel)], chains, block.first, block.count, stride, leaps, block.seed, threads],
-            [size, TIMID, WALL_KICK, DIVERGENCE],
+            [size, TIMID, WALL_KICK, DIVERGENCE, seconds_left() if block.count else math.inf],
         )
         outcome = self._advance(self._target(potential), faces, run)
+        if outcome & OUT_OF_TIME:
+            raise OutOfTime
         if outcome & NO_MEMORY:
             raise MemoryError("the compiled steps ran out of memory; pass compile=False, or use fewer threads")
         slopes = torch.from_numpy(gradient) if kernel.uses_gradient else None

@@ -135,7 +135,10 @@ class Compiler:
 
 def _gives_eager_values(found: Steps, potential: Potential, tolerance: float) -> bool:
     """Compare a few chains' potentials with the eager ones. The two may differ by a constant."""
-    values, expected = found.state.value[:CHECKED_CHAINS], potential.value(found.state.position[:CHECKED_CHAINS])
-    misses = (values - expected)[expected.isfinite()]
+    position, values = found.state.position[:CHECKED_CHAINS], found.state.value[:CHECKED_CHAINS]
+    plain = Potential(potential.energy, potential.space, potential.form, potential.frame, potential.beta)  # uncounted
+    expected = plain.value(position)
+    # Far out, an eager bijection rounds onto the boundary, where the graph still has digits.
+    misses = (values - expected)[potential.space.inside(potential.points(position)) & values.isfinite()]
     rounding = 1e-8 * expected.nan_to_num(0, 0, 0).abs().max() + potential.beta * potential.energy.noise(0 * expected)
     return not len(misses) or bool((misses - misses[0]).abs().max() <= tolerance + rounding)

@@ -38,7 +38,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 def check_size(name: str, value: object) -> int:
     """A number of coordinates, of which a set keeps a few vectors."""
-    count, limit = check_count(name, value), _memory_limit()
+    count, limit = check_count(name, value), memory_limit()
     if SET_BYTES * count > limit:
         raise ValueError(
             f"{name} = {count:,} is too large: the set would take {SET_BYTES * count / 2**30:.3g} GB, and this "
@@ -47,7 +47,7 @@ def check_size(name: str, value: object) -> int:
     return count
 
 
-def _memory_limit() -> float:
+def memory_limit() -> float:
     """The machine's memory, or the cap on this process. Windows tells neither so simply."""
     if sys.platform == "win32":
         return math.inf

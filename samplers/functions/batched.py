@@ -80,7 +80,7 @@ class Batched:
         if not callable(function):
             raise PayoffError(f"the {role} must be a function or a torch module, not {type(function).__name__}")
         self._given, self.role, self._shapes = function, role, shapes
-        self._allow_infinite, self._boolean, self._memory = allow_infinite, boolean, memory
+        self._allow_infinite, self._boolean, self.memory = allow_infinite, boolean, memory
         self.guard = guard or CallGuard()
         self.probed, self.rows = Probe.NONE, MOST_ROWS
         self.noise, self.roundoff = 0.0, torch.finfo(examples[0].dtype).eps
@@ -156,7 +156,7 @@ class Batched:
             self._call = next((way for way in batchings if self._agrees(way, points, values)), self.single)
             self.rows = MOST_ROWS if full or self._call is not self.single else 1
             if self.differentiable and self.rows > 1:
-                self.rows = max(1, min(MOST_ROWS, int(self._memory / bytes_per_row(self._call, points))))
+                self.rows = max(1, min(MOST_ROWS, int(self.memory / bytes_per_row(self._call, points))))
         self.probed = depth
 
     def try_float32(self) -> None:

@@ -240,8 +240,9 @@ class _Substitution(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         if self._ambiguous and (attribute or name) not in METADATA:
             given = tensors_in((args, list((kwargs or {}).values())))
-            if any(storage_of(tensor) in self._ambiguous for tensor in given):
-                raise PayoffError(AMBIGUOUS)
+            with torch._C.DisableTorchFunction():  # or a trace would take this for the function's own doing
+                if any(storage_of(tensor) in self._ambiguous for tensor in given):
+                    raise PayoffError(AMBIGUOUS)
         return func(*self._replaced(args), **{key: self._replaced(value) for key, value in (kwargs or {}).items()})
 
     def _replaced(self, value: Any) -> Any:

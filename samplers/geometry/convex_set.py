@@ -14,6 +14,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import softplus
 
+from ..core.clock import is_timed, tick
 from ..core.gradients import constant_of, pulled_back, refusing_gradient
 from ..core.tensors import as_tensor, identity, needing_grad, normal, precision_of, uniform, without_transforms
 from ..functions.batched import Batched
@@ -24,6 +25,7 @@ from .linear import LinearSystem
 TOLERANCE = 1e-9
 ROUNDINGS = 16
 LAZY = ("center", "basis", "basis_pseudoinverse", "extent", "_faces")  # worked out in float64 before `to` casts them
+SPREADING_PRODUCTS = 30  # flops for each point and each pair of coordinates, on a set with dense faces
 MOST_DENSE = 20_000  # coordinates for which a dense basis is built; it then takes 3.2 GB
 
 
@@ -343,6 +345,9 @@ class ConvexSet:
 
     def spread_points(self, count: int, generator: Generator) -> Tensor:
         """Interior points spread over the set: uniform where that is cheap."""
+        if count > 1 and is_timed(SPREADING_PRODUCTS * count * self.size**2) and not self.can("draw_uniform"):
+            tick()
+            return torch.cat([self.spread_points(part, generator) for part in (count // 2, count - count // 2)])
         if self.can("draw_uniform"):
             points = self.draw_uniform(count, generator)
         else:

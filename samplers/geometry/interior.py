@@ -2,21 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, lu_factor, lu_solve
 from scipy.sparse.linalg import splu
 
-from ..core.clock import tick
+from ..core.clock import interruptible, tick
 from ..core.tensors import ROUNDOFF, Array
-from ..graphs.matrices import UNPIVOTED, as_csr, compose
+from ..graphs.matrices import UNPIVOTED, as_csr, compose, is_dense
+from ..graphs.passes import weighted_gram
 from .linear import LinearSystem
 
 STEPS = 40
 MOST_DENSE_ROWS = 1000
+MOST_FILLED = 4000  # rows or columns, up to which they are solved as a dense matrix
 RIDGE = 1e-13  # of each diagonal entry, which lets rows depend on each other
 
 
@@ -41,13 +43,14 @@ class _Normal:
     """Solves (A diag(d) A' + diag(extra)) v = r, where rows may depend on each other."""
 
     def __init__(self, A: Any, d: Array, extra: Array) -> None:
-        gram = compose(A, d) @ A.T
+        gram = weighted_gram(A.T, d, A.T) if is_dense(A) else compose(A, d) @ A.T
         diagonal = gram.diagonal() + extra
         self._diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        self._gram = gram + as_csr(extra + RIDGE * self._diagonal)
+        ridge = extra + RIDGE * self._diagonal
+        self._gram = gram + (np.diag(ridge) if is_dense(gram) else as_csr(ridge))
 
     def __call__(self, r: Array) -> Array:
-        return self._factors.solve(r) if len(r) else r
+        return self._solve(r) if len(r) else r
 
     @property
     def rank(self) -> int:
@@ -59,13 +62,15 @@ class _Normal:
         return int(lapack.dpstrf(scaled, tol=1e-12)[2])
 
     @cached_property
-    def _factors(self) -> Any:
+    def _solve(self) -> Callable[[Array], Array]:
         """A definite matrix needs no pivots, and so no scaling."""
-        return splu(self._gram.T, **UNPIVOTED)
+        if is_dense(self._gram):
+            return partial(lu_solve, interruptible(lu_factor, self._gram, flops=len(self._gram) ** 3))
+        return splu(self._gram.T, **UNPIVOTED).solve
 
     def __getstate__(self) -> dict[str, Any]:
         """SuperLU's factors cannot be copied or pickled, and a set can."""
-        return {name: value for name, value in vars(self).items() if name != "_factors"}
+        return {name: value for name, value in vars(self).items() if name != "_solve"}
 
 
 def interior_of(system: LinearSystem) -> Interior | None:
@@ -76,8 +81,10 @@ def interior_of(system: LinearSystem) -> Interior | None:
     lower, upper, count = system.lower, system.upper, len(system.b_ub)
     A, b = sparse.vstack([system.A_ub, system.A_eq], format="csr"), np.r_[system.b_ub, system.b_eq]
     free, z = upper > lower, lower / 2 + upper / 2
-    if np.square(np.bincount(A.indices), dtype=float).sum() > 1e8:  # dense columns would fill the normal equations
-        return None
+    if np.square(np.bincount(A.indices), dtype=float).sum() > 1e8:  # dense columns fill the normal equations
+        if max(A.shape) > MOST_FILLED:
+            return None
+        A = A.toarray()
     scale = abs(system.A_ub) @ (upper - lower)
     slack = np.maximum(system.b_ub - system.A_ub @ z, 0.1 * np.where(scale > 0, scale, 1.0))
     reached = False

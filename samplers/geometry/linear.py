@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ..core.clock import OutOfTime, seconds_left, tick
+from ..core.clock import SLOWEST_RATE, OutOfTime, interruptible, seconds_left, tick
 from ..core.errors import EmptySetError, UnboundedSetError
 from ..core.tensors import ROUNDOFF, Array
 
@@ -118,7 +119,10 @@ class LinearSystem:
         for options in tries[hurried:]:
             method = "highs-ipm" if interior and options else "highs"
             tick()
-            result = linprog(**program, method=method, options={**options, "time_limit": max(seconds_left(), 1e-3)})
+            limited = {**options, "time_limit": max(seconds_left(), 1e-3)}
+            # HiGHS looks at its clock only between its stages, each of which can take seconds on dense rows.
+            flops = PRESOLVE_SECONDS * SLOWEST_RATE * (self.A_ub.nnz + self.A_eq.nnz)
+            result = interruptible(partial(linprog, **program, method=method, options=limited), flops=flops)
             if result.status == OUT_OF_TIME and "time" in result.message.lower():
                 raise OutOfTime
             if result.status == 0:

@@ -23,6 +23,7 @@ from .atoms import (
     SmoothElementwise,
     SumLargest,
     atoms_of,
+    leaves_domain,
 )
 from .curves import CURVES, Curve, hinge_curve, power_curve
 from .expressions import Expr, Input, Source, Untraceable, aligned, as_expr, concatenated, stacked
@@ -35,6 +36,7 @@ MOST_ROOTED = 2000  # the size of a quadratic form whose square root is read as 
 MOST_RANKS = 2048  # each of which is an atom
 MASKED = -1e30  # so far below the rest that it is never their maximum, and its exponential is 0
 UNDERFLOW = -745.1332191019412  # the greatest number whose exponential is 0
+NEAR_ONE = 1 + 1e-6  # the box about a set of probabilities may be this much too wide
 FAR = 1e4  # adding and taking off a number of this size costs four digits
 
 
@@ -42,7 +44,7 @@ def smooth_elementwise(curve: str | Curve, u: Expr) -> Expr:
     curve = CURVES[curve] if isinstance(curve, str) else curve
     if u.terms and (is_masked := ~np.isfinite(u.const)).any():
         return chosen(is_masked, curve(u.const), smooth_elementwise(curve, chosen(is_masked, 1.0, u)))
-    u = without_cancellation(u) if curve.least == 0 else u  # near its pole or root, every digit of u counts
+    u = without_cancellation(u) if curve.least > -np.inf else u  # near its pole or root, every digit of u counts
     if not u.terms:
         return as_expr(curve(u.const))
     return {"huber": Huber, "barrier": Barrier}.get(curve.name, SmoothElementwise)(curve, u).whole().reshape(*u.shape)
@@ -59,17 +61,21 @@ def piecewise_linear(u: Expr, left: float = 0.0, right: float = 1.0) -> Expr:
     if left > right:
         return -piecewise_linear(u, -left, -right)
     low, high = (end.reshape(u.shape) for end in u.range)
-    if left == right or ((low >= 0) | (high <= 0)).all():
+    if left == right or (((low >= 0) | (high <= 0)).all() and not _may_hide_nan(u, left, right, low >= 0)):
         return u * np.where(low >= 0, right, left)
     return PiecewiseLinear(u, left, right).whole().reshape(*u.shape)
 
 
+def _may_hide_nan(u: Expr, left: float, right: float, is_right: Array) -> bool:
+    """A slope of 0 would drop u from the graph, though torch passes on a NaN in it."""
+    return not np.where(is_right, right, left).all() and leaves_domain(atoms_of(u))
+
+
 def absolute(u: Expr) -> Expr:
-    return piecewise_linear(u, -1.0, 1.0)
+    return piecewise_linear(without_cancellation(u), -1.0, 1.0)
 
 
 def heaviside(u: Expr) -> Expr:
-    u = without_cancellation(u)  # a clamp ties with its limit on a whole region
     low, high = u.range
     if ((low > 0) | (high <= 0)).all():
         return as_expr((low > 0).reshape(u.shape))
@@ -117,7 +123,7 @@ def maximum(a: Any, b: Any) -> Expr:
     (a_low, a_high), (b_low, b_high) = ((end.reshape(a.shape) for end in u.range) for u in (a, b))
     is_open = (a_low < b_high) & (b_low < a_high)
     settled = chosen(a_low >= b_high, a, b)
-    if not is_open.any() and not np.isnan(a.const + b.const).any():
+    if not (is_open.any() or np.isnan(a.const + b.const).any() or leaves_domain(atoms_of(a, b))):
         return settled
     if np.isfinite(b.const).all() and (np.where(np.isfinite(b_low), b_low, b.const) > -FAR).all():
         excess = a - b
@@ -151,7 +157,7 @@ def minimum(a: Any, b: Any) -> Expr:
 
 def clamped(u: Expr, low: Any = None, high: Any = None) -> Expr:
     is_probability = np.ndim(low) == np.ndim(high) == 0 and (low, high) == (ROUNDOFF, 1 - ROUNDOFF)
-    if is_probability and (u.range[0] >= 0).all() and (u.range[1] <= 1).all():  # as `torch.distributions` clamps one
+    if is_probability and (u.range[0] >= 0).all() and (u.range[1] <= NEAR_ONE).all():  # as `torch.distributions` clamps one
         return smooth_elementwise("probability", u)
     if (
         low is not None

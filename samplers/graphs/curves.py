@@ -150,12 +150,13 @@ CURVES = {
         Curve("log1p", (np.log1p, lambda u: 1 / (1 + u), lambda u: -1 / (1 + u) ** 2), least=-1.0),
         Curve(
             "probability",
-            (lambda u: np.clip(u, ROUNDOFF, 1 - ROUNDOFF), np.ones_like, np.zeros_like),
-            tangent_error=lambda u: np.full_like(u, 2 * ROUNDOFF),
+            (lambda u: np.clip(u, ROUNDOFF, 1 - ROUNDOFF), lambda u: 1.0 * ((u >= 0) & (u <= 1)), np.zeros_like),
+            tangent_error=lambda u: 2 * ROUNDOFF + np.abs(u - np.clip(u, 0, 1)),
         ),
         Curve(
             "clamped log",
             _clamped(np.log, lambda u: 1 / u, lambda u: -1 / (u * u)),
+            least=0.0,
             tangent_error=lambda u: np.where(u < math.e * ROUNDOFF, 1.0, 0.0),
         ),
         Curve("barrier", (lambda u: np.where(u > 0, 0.0, np.inf), np.zeros_like, np.zeros_like)),

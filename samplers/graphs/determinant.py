@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.clock import tick
 from ..core.tensors import ROUNDOFF, Array
 from .atoms import AddToHessian, OfMatrix, Properties, SmoothElementwise, Unknown
 from .curves import CURVES
 from .expressions import Expr, Input, Range, Untraceable, as_expr, charge, concatenated
-from .matrices import as_dense
+from .matrices import CHUNK, Matrix, as_dense, congruences, flipped, row_lists
 
 ROUNDINGS = 64  # by which a matrix may miss being symmetric, or semidefinite
 
@@ -35,10 +36,8 @@ class LogDet(OfDefinite):
     def add_hessian(self, add: AddToHessian, jacobians: Sequence[Expr], us: Sequence[Array], w: Array) -> None:
         """As the Gram matrix of each R′ dS R, where R R′ = S⁻¹."""
         values, vectors = np.linalg.eigh(self.squared(us[0]))
-        root, terms = vectors / np.sqrt(values), {}
-        for source, M in jacobians[0].terms.items():
-            changes = root.T @ self.squared(as_dense(M).T) @ root
-            terms[source] = changes.reshape(len(changes), -1).T
+        root = vectors / np.sqrt(values)
+        terms = {source: congruences(root, M, root) for source, M in jacobians[0].terms.items()}
         add(-self.spread(w), Expr(terms, np.zeros(self.width)))
 
     def hessian_product(self, u: Array, du: Array) -> Array:
@@ -81,19 +80,29 @@ def check_semidefinite(u: Expr, what: str) -> None:
     for source, M in u.terms.items():
         if not isinstance(source, Input):
             raise doubt
+        if any(_is_set_itself(M, ids) for ids in source.semidefinite):
+            continue
         charge(source.size * u.size)
-        parts = as_dense(M).T.reshape(-1, *u.shape).copy()
+        parts = np.array(as_dense(flipped(M)), order="C").reshape(-1, *u.shape)
         for ids in source.semidefinite:
+            charge(ids.size * u.size)
             if _is_congruence(parts[ids]):
                 parts[ids] = 0
         sizes = np.abs(parts.diagonal(0, 1, 2))
-        rises, falls = (are_semidefinite(sign * parts, sizes) for sign in (1, -1))
-        ends = np.where(~parts.any((1, 2)), 0.0, np.where(rises, *source.range))
-        if not (rises | falls).all() or not np.isfinite(ends).all():
+        signs = np.where(np.trace(parts, axis1=1, axis2=2) < 0, -1.0, 1.0)
+        parts *= signs[:, None, None]
+        ends = np.where(~parts.any((1, 2)), 0.0, signs * np.where(signs > 0, *source.range))
+        if not np.isfinite(ends).all() or not are_semidefinite(parts, sizes).all():
             raise doubt
         least, size = least + np.tensordot(ends, parts, 1), size + np.abs(ends) @ sizes
     if not are_semidefinite(least[None], size[None]).all():
         raise doubt
+
+
+def _is_set_itself(M: Matrix, ids: Array) -> bool:
+    """Say whether the map gives a positive multiple of the matrix of those coordinates."""
+    lists = row_lists(M)
+    return lists is not None and np.array_equal(lists[0].ravel(), ids.ravel()) and lists[1].min() == lists[1].max() > 0
 
 
 def _is_congruence(parts: Array) -> bool:
@@ -115,6 +124,10 @@ def _is_congruence(parts: Array) -> bool:
 
 def are_semidefinite(matrices: Array, sizes: Array) -> Array:
     """Test each to the rounding of its own entries, whose diagonal has these `sizes`, so no large row hides a small."""
+    if len(matrices) > 1 and matrices.size > CHUNK:
+        halves = zip(np.array_split(matrices, 2), np.array_split(sizes, 2))
+        return np.concatenate([are_semidefinite(*half) for half in halves])
+    tick()
     roots = np.sqrt(sizes)
     scales = roots[:, :, None] * roots[:, None]
     scaled, allowed = matrices / np.where(scales > 0, scales, 1.0), ROUNDINGS * ROUNDOFF * matrices.shape[-1]

@@ -12,7 +12,7 @@ from .atoms import AddToHessian, Properties, Unknown
 from .determinant import OfDefinite, are_semidefinite, check_semidefinite
 from .expressions import Expr, Range, charge
 from .matching import without
-from .matrices import as_dense, shape_of, take_rows
+from .matrices import as_dense, congruences, take_rows
 
 
 class Inverse(Unknown):
@@ -49,10 +49,7 @@ class MatrixFraction(OfDefinite):
         """As the Gram matrix of each L′ dS R, where L L′ = S⁻¹ and R R′ = G."""
         spectra = map(np.linalg.eigh, self._inverse_and_slope(us[0]))
         left, right = (vectors * np.sqrt(values.clip(0))[:, None] for values, vectors in spectra)
-        terms = {
-            source: (left.swapaxes(1, 2) @ self._each(as_dense(M).T) @ right).reshape(shape_of(M)[1], -1).T
-            for source, M in jacobians[0].terms.items()
-        }
+        terms = {source: congruences(left, M, right) for source, M in jacobians[0].terms.items()}
         add(2 * self.spread(w), Expr(terms, np.zeros(len(us[0]))))
 
     def hessian_product(self, u: Array, du: Array) -> Array:

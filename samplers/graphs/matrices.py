@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..core.clock import tick
 from ..core.tensors import Array
 from .kronecker import Kronecker
 
 Matrix = Any
 SMALL = 2**14  # entries, up to which SciPy's overhead outweighs any sparsity
+CHUNK = 2**20  # entries that are worked on between two looks at the clock
 FEW_ROWS = 16  # up to which a matrix in factors is written out
 THIN = 0.05  # the share of non-zeros below which converting a dense matrix pays
 DENSITY = 0.15  # past this share of non-zeros, BLAS is the quicker
@@ -216,3 +218,14 @@ def box_span(M: Matrix, low: Array, high: Array) -> tuple[Array, Array]:
         return np.where(lost, -np.inf, least(*(np.where(np.isfinite(end), end, 0.0) for end in (near, far))))
 
     return least(low, high), -least(-high, -low)
+
+
+def congruences(left: Array, M: Matrix, right: Array) -> Array:
+    """Return L′ D R for each column of M, read as a matrix D or as a stack of them. The clock is checked as it goes."""
+    (rows, columns), stack = shape_of(M), np.broadcast_shapes(left.shape, right.shape)
+    transposed, result = flipped(M), np.empty((columns, rows))
+    for start in range(0, columns, step := max(CHUNK // rows, 1)):
+        tick()
+        block = as_dense(take_rows(transposed, np.arange(start, min(start + step, columns))))
+        result[start : start + step] = (left.swapaxes(-1, -2) @ block.reshape(-1, *stack) @ right).reshape(-1, rows)
+    return result.T

@@ -30,6 +30,7 @@ from .algebra import (
     smooth_elementwise,
     softplus_of_logit,
     where,
+    without_cancellation,
 )
 from .atoms import LambdaMax, LogSumExp, Norm, PNorm, SmoothElementwise, SumLargest, Unknown, atoms_of, leaves_domain
 from .curves import CURVES
@@ -294,6 +295,17 @@ def _either(a: Any, b: Any) -> Expr:
     return a + b - multiply(a, b)
 
 
+def _comparison(test: Callable[[Any, Any], Any], of_difference: Callable[[Expr], Expr]) -> Rule:
+    """An entry that is missing or infinite is so at every point, and is compared as a constant."""
+
+    def rule(first: Any, second: Any) -> Expr:
+        a, b = map(without_cancellation, aligned(first, second))  # a clamp ties with its limit on a whole region
+        is_finite = np.isfinite(a.const) & np.isfinite(b.const)
+        return chosen(is_finite, of_difference(chosen(is_finite, a - b, 0.0)), test(a.const, b.const))
+
+    return _of(rule)
+
+
 def _logical(rule: Callable[..., Expr]) -> Rule:
     def read(call: Call) -> Expr:
         if any(getattr(item, "dtype", torch.bool) != torch.bool for item in call.given.values()):
@@ -430,12 +442,13 @@ OPERATORS: dict[str, Rule] = {
     "support": _of(support_rule),
     **dict.fromkeys(("argmax", "argmin"), _index_of_extreme),
     # Jumps.
-    "gt": _of(lambda a, b: heaviside(a - b)),
-    "lt": _of(lambda a, b: heaviside(b - a)),
-    "ge": _of(lambda a, b: 1 - heaviside(b - a)),
-    "le": _of(lambda a, b: 1 - heaviside(a - b)),
-    "ne": _of(lambda a, b: heaviside(a - b) + heaviside(b - a)),
-    "eq": _of(lambda a, b: 1 - heaviside(a - b) - heaviside(b - a)),
+    "gt": _comparison(np.greater, heaviside),
+    "lt": _comparison(np.less, lambda d: heaviside(-d)),
+    "ge": _comparison(np.greater_equal, lambda d: 1 - heaviside(-d)),
+    "le": _comparison(np.less_equal, lambda d: 1 - heaviside(d)),
+    "ne": _comparison(np.not_equal, lambda d: heaviside(d) + heaviside(-d)),
+    "eq": _comparison(np.equal, lambda d: 1 - heaviside(d) - heaviside(-d)),
+    "isnan": _of(lambda u: as_expr(np.isnan(u.const))),
     **dict.fromkeys(("sign", "sgn"), _of(lambda u: heaviside(u) - heaviside(-u))),
     "heaviside": _of(lambda u, tie: multiply(heaviside(u), 1 - tie) + multiply(1 - heaviside(-u), tie)),
     **dict.fromkeys(("logical_and", "bitwise_and"), _logical(multiply)),

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..core.tensors import Array
-from ..functions.batched import Batched
+from ..functions.batched import MEMORY, Batched
 from .atoms import Atom, Heaviside, SmoothElementwise, Unknown
 from .curvature import DCPAnalysis
 from .expressions import Expr, Input, Source, Untraceable, allowing
@@ -19,6 +19,8 @@ from .tracing import Trace, trace
 
 ENTRIES = 2**25  # that tracing may write out, beyond the function's own tensors
 WHOLE_ENTRIES = 4 * ENTRIES  # where nothing but a graph will do
+BYTES_PER_ENTRY = 16  # with the copy that working on it takes, if the caller has lowered `memory`
+LEAST_ENTRIES = 2**20
 # A trace that is wanted only for its curvature gives up on seeing that there can be none: at the first hopeless layer
 # of so many entries, or in a long chain of small ones, such as a rollout.
 WIDE_LAYER = 512
@@ -76,6 +78,9 @@ def trace_function(
         raise Untraceable("a trip through NumPy")
     watch = None if whole else _CurvatureWatch(given)
     entries = entries if whole else ENTRIES / 8 if function.guard.heavy else ENTRIES
+    entries = (
+        min(entries, max(function.memory / BYTES_PER_ENTRY, LEAST_ENTRIES)) if function.memory < MEMORY else entries
+    )
     with allowing(entries), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:

@@ -290,7 +290,9 @@ class _Tracer(OperatorMode):
         """A graph has no NaN, so it cannot say what a test of one gives."""
         if name in HIDE_NAN or not output.is_floating_point():
             atoms = _Held(output, "", parents=parents).history()
-            sees_poles = name in ("eq", "ne") or (name in ("nan_to_num", "nansum") and not is_entropy(parents[0].value))
+            sees_poles = name in ("eq", "ne", "isnan") or (
+                name in ("nan_to_num", "nansum") and not is_entropy(parents[0].value)
+            )
             may_be_undefined = leaves_domain(atoms) or (sees_poles and any(map(_may_blow_up, atoms)))
             if may_be_undefined and not is_validating():  # a check raises on a NaN, and the graph is NaN there too
                 raise Untraceable(f"`{name}` of a value that is not shown to be defined")

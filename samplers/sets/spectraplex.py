@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Generator, Tensor
 
 from ..core.errors import check_count, check_size
 from ..core.tensors import identity, normal
 from ..geometry.convex_set import ConvexSet, check_dense, chord_of_slacks
 from ..geometry.description import Description
+from ..geometry.linear import LinearSystem
 from ..graphs.atoms import LambdaMax
 from .simplex import Simplex
 
@@ -114,3 +116,12 @@ class Spectraplex(ConvexSet):
         # A Wishart matrix with n + 1 degrees of freedom has a density that depends on its trace alone.
         factor = normal(self.center, generator, count, self._n, self._n + 1)
         return (factor @ factor.mT).flatten(1) / factor.square().sum((1, 2))[:, None]
+
+    def outer_polytope(self) -> LinearSystem:
+        """Its hull is known, which spares the default's factorisation: a trace of 1, and symmetry."""
+        assert self.extent is not None
+        below, eye = self._below.cpu().numpy(), sparse.eye_array(self.size, format="csr")
+        above = below % self._n * self._n + below // self._n
+        rows = sparse.vstack([sparse.csr_array(np.eye(self._n).reshape(1, -1)), eye[below] - eye[above]], format="csr")
+        box = LinearSystem.box(*(corner.cpu().numpy() for corner in self.extent))
+        return box.with_equalities(rows, np.eye(1, rows.shape[0])[0])

@@ -17,11 +17,12 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.linalg.blas import dger
 
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import AddToHessian
 from samplers.graphs.expressions import Expr
-from samplers.graphs.matrices import as_dense, shape_of
+from samplers.graphs.matrices import congruences
 
 from .base import Condensed, Cone, Variables
 
@@ -98,8 +99,9 @@ class _Linearisation:
         of_identity, terms = (left.T @ right).ravel(), {}
         of_identity = of_identity / np.linalg.norm(of_identity)
         for source, M in jacobian.terms.items():
-            rooted = (left.T @ self._atom.squared(as_dense(M).T) @ right).reshape(shape_of(M)[1], -1)
-            terms[source] = (rooted - np.outer(rooted @ of_identity, of_identity) if self._fixes_trace else rooted).T
+            terms[source] = rooted = congruences(left, M, right)
+            if self._fixes_trace:
+                dger(-1.0, of_identity, of_identity @ rooted, a=rooted, overwrite_a=True)  # in place, as it is large
         add(self._atom.spread(w), Expr(terms, jacobian.const))
 
     def condense(self, mu: Array, predictor: Variables | None) -> Condensed:

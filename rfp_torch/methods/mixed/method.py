@@ -63,6 +63,7 @@ class MixedState:
     jumps: bool = False  # whether the payoff was seen to have any
     barren: int = 0
     surprises: tuple[float, ...] = ()  # the gaps that the last few searches with fresh chains found
+    value: float = math.nan  # of the last round's restricted game
     opening: ExtragradientState | None = None  # while descent-ascent goes on
 
 
@@ -266,11 +267,16 @@ def _with_valleys(context: Context, state: MixedState, found: list[Minima], audi
 def _grown(
     context: Context, state: MixedState, equilibrium: Equilibrium, found: list[Minima], rounding: float
 ) -> MixedState:
-    """Drop the points that have long been idle, and add the replies that beat the restricted game's value."""
+    """Drop the points that have long been idle, and add the replies that beat the restricted game's value.
+
+    While that value stands still the game is degenerate: unused points may be what holds the opponent's weights in
+    place, and dropping them makes the rounds cycle. So they age only in rounds that move it.
+    """
     assert state.table is not None
+    has_moved = not abs(equilibrium.value - state.value) <= rounding
     sizes, kept, idle, added = context.search.double_oracle, [], [], []
     for cost, age, used, minima in zip(context.costs(*equilibrium.pair), state.idle, equilibrium.used, found):
-        age, level = torch.where(used, 0, age + 1), cost.player.sign * equilibrium.value - rounding
+        age, level = torch.where(used, 0, age + has_moved), cost.player.sign * equilibrium.value - rounding
         kept.append(age <= (JUMPS_PATIENCE if state.jumps else 1) * sizes.patience)
         better = minima.points[minima.values < level - sizes.least_gain * max(level - minima.least, 0)]
         crosses = state.jumps and len(better)
@@ -279,7 +285,7 @@ def _grown(
     remaining = [support[keep] for support, keep in zip(state.supports, kept)]
     supports, table = extended(context.oracle, remaining, state.table[kept[0]][:, kept[1]], added)
     barren = 0 if any(map(len, added)) else state.barren + 1
-    return replace(state, supports=supports, idle=tuple(idle), table=table, barren=barren)
+    return replace(state, supports=supports, idle=tuple(idle), table=table, barren=barren, value=equilibrium.value)
 
 
 def _offer(

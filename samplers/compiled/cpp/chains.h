@@ -6,11 +6,11 @@
 
 enum Kind { HMC, NUTS, HIT_AND_RUN, COORDINATES };
 
-// `leaps` counts a step's leapfrog steps, doublings or moves, and `size` is their length.
+// `leaps` counts a step's leapfrog steps, doublings or moves, and `size` is their length. No chain starts after `seconds`.
 struct Run {
     double *position, *value, *gradient, *acceptance, *depth, *evaluations, *divergent, *points;
     int64_t kind, chains, first_step, steps, stride, leaps, seed, threads;
-    double size, timid, wall_kick, divergence;
+    double size, timid, wall_kick, divergence, seconds;
 };
 
 struct State {

@@ -1,12 +1,13 @@
 // The library's entry points. Chains go in groups of one vector, which threads take in turn.
 #include <atomic>
+#include <chrono>
 #include <thread>
 
 #include "hit_and_run.h"
 #include "hmc.h"
 #include "nuts.h"
 
-enum Outcome { DONE, UNDEFINED, NO_MEMORY };
+enum Outcome { DONE = 0, UNDEFINED = 1, NO_MEMORY = 2, OUT_OF_TIME = 4 };
 
 // Chains `first` to `first + count`, through all the steps. Spare lanes repeat a chain.
 static void advance_group(Chains& chains, NoUTurn& nuts, const Target& target, int64_t first, int count) {
@@ -44,11 +45,16 @@ extern "C" int64_t advance(const Target* target, const Faces* faces, const Run* 
     // A billiard flies one chain at a time, so it is worth leaving lanes empty to use every thread.
     const int64_t each = faces->count ? std::min<int64_t>(W, (run->chains + run->threads - 1) / run->threads) : W;
     std::atomic<int64_t> next(0), outcome(DONE);
+    const auto started = std::chrono::steady_clock::now();
     auto work = [&] {
         try {
             Chains chains(*target, *faces, *run);
             NoUTurn nuts(chains);
             for (int64_t first; (first = next.fetch_add(each)) < run->chains;) {
+                if (std::chrono::duration<double>(std::chrono::steady_clock::now() - started).count() > run->seconds) {
+                    outcome |= OUT_OF_TIME;
+                    break;
+                }
                 chains.potential.undefined = Mask{};
                 advance_group(chains, nuts, *target, first, std::min(each, run->chains - first));
                 if (any(chains.potential.undefined & chains.used)) outcome |= UNDEFINED;

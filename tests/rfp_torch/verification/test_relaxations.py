@@ -50,7 +50,8 @@ def test_a_relaxation_holds_on_any_interval(atom):
             * random.choice([0, 1, 1, 1e4], (400, 1))
         )
         reach = 10 ** random.uniform(-3, 1, (400, 6)) * random.choice([0, 1e-12, 1, 1, 1, 1e9], (400, 1))
-        low = np.abs(middle) if isinstance(atom, SmoothElementwise) and atom.curve.least == 0 else middle - reach
+        is_positive = isinstance(atom, SmoothElementwise) and (atom.curve.least > -np.inf or atom.name == "barrier")
+        low = np.abs(middle) if is_positive else middle - reach
         ranges.append((low, low + 2 * reach))
         samples.append(np.clip(low + 2 * reach * random.uniform(-0.1, 1.1, (200, 400, 6)), *ranges[-1]))
     with np.errstate(all="ignore"):

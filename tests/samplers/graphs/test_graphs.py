@@ -170,7 +170,8 @@ def test_every_shape_claimed_of_a_random_graph_holds_on_chords():
 def test_a_curves_derivatives_and_ranges_are_right(curve):
     random = np.random.default_rng(0)
     ends = np.sort(random.normal(size=(2, 300)) * 10 ** random.uniform(-2, 1.3, 300), 0)
-    low, high = np.sort(np.abs(ends), 0) if curve.least == 0 else ends
+    is_positive = curve.least > -math.inf or curve.name in ("barrier", "probability")
+    low, high = np.sort(np.abs(ends) % (1 if curve.name == "probability" else math.inf), 0) if is_positive else ends
     points = low + np.linspace(0, 1, 200)[:, None] * (high - low)
     for order in range(3):
         values, (least, most) = curve(points, order), curve.span(low, high, order)
