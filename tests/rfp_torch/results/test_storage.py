@@ -62,8 +62,11 @@ rfp.solve(game, eps=1e-3, method=rfp.Annealed(polish=False), seed=seed, checkpoi
 def test_a_run_killed_while_writing_resumes_to_the_same_answer(tmp_path):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path / "run"], cwd=ROOT).returncode == -signal.SIGKILL
     assert rfp.load(tmp_path / "run").status == "interrupted"
+    assert len(list(tmp_path.glob(".run.*.tmp"))) == 1
+    (tmp_path / ".run.notes.tmp").touch()
     game, options = games.convex_networks(2).game, {"eps": 1e-3, "method": rfp.Annealed(polish=False), "seed": 0}
     same_answer(rfp.solve(game, checkpoint=tmp_path / "run", **options), rfp.solve(game, **options))
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".run.notes.tmp", "run"]
 
 
 def test_a_solution_comes_back_whole_and_holds_no_pickle(tmp_path):
@@ -125,3 +128,44 @@ def test_format_2_opens_and_resumes(write):
     stored = rfp.load(path).history
     solution = rfp.solve(known.game, eps=1e-6, method="central", seed=0, checkpoint=path)
     assert known.gap(solution.x, solution.y) <= 1e-6 and solution.history[:1] == stored
+
+
+def squared_distance(x, y):
+    return ((x - y) ** 2).sum()
+
+
+@pytest.mark.parametrize("release", ["14418f2", "67dc531"])
+@pytest.mark.parametrize("name", ["first-round", "mixed-checkpoint"])
+def test_a_released_checkpoint_resumes_within_the_budget_of_a_fresh_run(release, name, write):
+    path = write((FIXTURES / f"{release}-{name}.rfp").read_bytes())
+    solution = rfp.solve(squared_distance, LINE, LINE, eps=1e-3, seed=0, max_evaluations=1000, checkpoint=path)
+    brackets(solution, 1, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_at_the_answer_does_not_make_the_rounds_cycle(seed):
+    solution = rfp.solve(squared_distance, LINE, LINE, eps=1e-3, seed=seed, max_evaluations=1000, start=([0.0], [0.0]))
+    brackets(solution, 1, 1e-3)
+
+
+def test_the_files_of_67dc531_open_and_resume(write):
+    square, stored = rfp.Box([-1, -1], [1, 1]), rfp.load(FIXTURES / "67dc531-verified.rfp")
+    assert stored.verified
+    brackets(stored, 0.045, 1e-8)
+    path = write((FIXTURES / "67dc531-central-checkpoint.rfp").read_bytes())
+    history = rfp.load(path).history
+    solution = rfp.solve(
+        lambda x, y: (x - 0.3).abs().sum() + x @ y - y @ y, square, square, eps=1e-8, seed=0, checkpoint=path
+    )
+    brackets(solution, 0.045, 1e-8)
+    assert solution.history[:1] == history
+
+
+@pytest.mark.parametrize("name", ["simplex", "orthant", "box", "module"])
+def test_an_adversary_of_67dc531_loads(name):
+    spaces = {"simplex": rfp.Simplex(3), "orthant": rfp.Orthant(2), "box": rfp.Box([-1, -1], 1)}
+    stored = torch.load(FIXTURES / "67dc531-adversaries.pt")[name]
+    adversary = rfp.Adversary(spaces.get(name) or rfp.Parameters(torch.nn.Linear(2, 1), 0.5))
+    adversary.load_state_dict(stored["state"])
+    point = torch.nn.utils.parameters_to_vector(adversary().parameters()) if name == "module" else adversary()
+    assert torch.equal(point, stored["point"])

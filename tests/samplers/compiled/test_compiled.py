@@ -16,6 +16,8 @@ from samplers.chains.ensemble import Sampler
 from samplers.compiled import binding, compiler, library, recipe
 from samplers.compiled.compiler import Compiler
 from samplers.compiled.program import CODES
+from samplers.densities.energy import FunctionEnergy
+from samplers.graphs.algebra import piecewise_linear
 from samplers.graphs.curves import CURVES
 from samplers.reports.targets import TARGETS
 from tests.helpers import has_moments, needs_compiler
@@ -143,3 +145,30 @@ def test_a_stop_keeps_the_draws_so_far(status, steps, monkeypatch):
     assert result.status == status and status in str(caught[0].message) and result.warmed_up == (steps > 10)
     assert len(taken) <= 1.5 * steps + 2 and games.cube(2).contains(result.points).all() and status in str(result)
     assert (result.points.shape[1] > 0) == (steps > 10 or status == "time_limit")
+
+
+@needs_compiler
+def test_a_graph_that_is_wrong_only_where_the_chains_go_is_dropped(monkeypatch):
+    graph = FunctionEnergy.graph
+
+    def bent(self, point, *args):
+        result, opponent = graph(self, point, *args)
+        return result + 3 * piecewise_linear(point - 4.0).sum().reshape(1), opponent
+
+    monkeypatch.setattr(FunctionEnergy, "graph", bent)
+    result = samplers.sample(
+        lambda z: ((z - 5) ** 2).sum(-1) / 2, rfp.Box([-1000], [12]), kernel="hmc", draws=150, seed=0
+    )
+    assert any("loses digits" in note or "does not give" in note for note in result.notes)
+    has_moments(result.points, 5.0, 1.0)
+
+
+@needs_compiler
+def test_the_tail_of_erfc_is_not_cut_off():
+    def energy(z):
+        return ((z - 21) ** 2 / 2 - z.erfc().log()).sum(-1)
+
+    grid = torch.linspace(3, 10, 7001, dtype=torch.float64)[:, None]
+    result = samplers.sample(energy, rfp.Box([-100.0], [10.0]), seed=0)
+    assert result.compiled
+    has_moments(result.points, float((-energy(grid)).softmax(0) @ grid))
