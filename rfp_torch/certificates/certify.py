@@ -106,7 +106,7 @@ def respond(
         response = response.merge(refined_bound(cost, planes, tolerance, KELLEY_STEPS, hopeless))
         if done() or not cost.space.can("inside"):
             return response
-    if not context.search.may_sample:
+    if not (context.search.may_sample and cost.player.can_anneal):
         return response
     sampler, count = cost.player.sampler(), particle_count(cost.space.dimension)
     ensemble = sampler.start(count, context.generator)

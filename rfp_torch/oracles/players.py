@@ -23,7 +23,7 @@ from samplers.graphs.traced_function import trace_function
 from ..results.strategy import Strategy, all_pairs, mean_point
 from .oracle import Oracle
 from .rows import RowSum
-from .sampling import Sampling
+from .sampling import Sampling, ensemble_workload
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,11 @@ class Player:
     @property
     def sign(self) -> int:
         return 1 - 2 * self.index
+
+    @property
+    def can_anneal(self) -> bool:
+        """Whether an ensemble on this player's set fits the limits of time and memory."""
+        return self.oracle.budget.limits.obstacle(ensemble_workload(self.space.size)) is None
 
     def ordered(self, own: Tensor, opponent: Tensor) -> tuple[Tensor, Tensor]:
         """As (x, y)."""

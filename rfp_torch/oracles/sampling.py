@@ -7,6 +7,16 @@ from torch import Generator
 from samplers.compiled.compiler import Compiler
 from samplers.kernels.base import Kernel
 
+from .budget import Workload
+
+ENSEMBLE_MATRICES = 64  # dense n × n matrices, that an ensemble in n dimensions is as large as
+FEWEST_FITS = 100  # products of two such matrices, before there is a first bound
+
+
+def ensemble_workload(*sizes: int) -> Workload:
+    """Estimate the cost of annealing an ensemble on a set of each size. Its particles grow in number with the size."""
+    return Workload(8 * ENSEMBLE_MATRICES * sum(n**2 for n in sizes), FEWEST_FITS * sum(n**3 for n in sizes))
+
 
 @dataclass
 class Sampling:

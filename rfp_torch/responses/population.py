@@ -64,7 +64,7 @@ class PopulationSearch(SearchPolicy):
         minima = Minima(minima.points, cost(minima.points)).ordered()
         if by_auto_pgd:
             return minima
-        if effort.thorough and minima.least >= enough and _needs_annealing(cost, eps):
+        if effort.thorough and minima.least >= enough and cost.player.can_anneal and _needs_annealing(cost, eps):
             return minima.joined(annealed(cost, eps), cost.space)
         return minima
 

@@ -156,10 +156,9 @@ def minimum(a: Any, b: Any) -> Expr:
 
 
 def clamped(u: Expr, low: Any = None, high: Any = None) -> Expr:
+    # `torch.distributions` clamps a probability to these limits.
     is_probability = np.ndim(low) == np.ndim(high) == 0 and (low, high) == (ROUNDOFF, 1 - ROUNDOFF)
-    if (
-        is_probability and (u.range[0] >= 0).all() and (u.range[1] <= NEAR_ONE).all()
-    ):  # as `torch.distributions` clamps one
+    if is_probability and (u.range[0] >= 0).all() and (u.range[1] <= NEAR_ONE).all():
         return smooth_elementwise("probability", u)
     if (
         low is not None

@@ -20,6 +20,7 @@ from ...certificates.planes import provable
 from ...context import Context
 from ...games.placed import PlacedGame
 from ...oracles.budget import Workload
+from ...oracles.sampling import ensemble_workload
 from ...responses.response import gap_of
 from ...results.status import Status
 from ..base import Method, Step, Warm
@@ -41,8 +42,6 @@ REFINEMENTS = 12  # LPs that they then get
 MOST_FAILURES = 3  # after which the particles have lost the pair, and start again, twice as many
 MOST_RESTARTS = 3
 RUNG_SPACING = 3.0  # in β, between the copies that a later warm start can resume from
-ENSEMBLE_MATRICES = 64
-FEWEST_FITS = 100  # products of two such matrices, before there is a first bound
 
 
 @dataclass(frozen=True)
@@ -85,9 +84,7 @@ class Annealed(Method):
         return reason
 
     def workload(self, game: PlacedGame, structure: Structure) -> Workload:
-        """Particles grow in number with the dimension, so an ensemble is the size of many dense n × n matrices."""
-        sizes = [space.size for space in game.spaces]
-        return Workload(8 * ENSEMBLE_MATRICES * sum(n**2 for n in sizes), FEWEST_FITS * sum(n**3 for n in sizes))
+        return ensemble_workload(*(space.size for space in game.spaces))
 
     def init(self, context: Context, warm: Warm | None) -> AnnealedState:
         samplers = samplers_of(context)

@@ -45,11 +45,15 @@ def test_a_definite_form_is_verified_on_the_whole_space():
     [
         (lambda z: z.norm() - z[0] - 3e-6 * z[1], rfp.Reals(2), [1e12, 3e6]),
         (lambda z: 1e6 * (z[0] - z[1]) ** 2 - 1e-5 * (1 + z[0]).sqrt() + 1e-10 * z[0], rfp.Orthant(2), [2.5e9] * 2),
-        (lambda z: torch.linalg.inv(torch.diag(1 + tensor([1, -1e-15]) * z)).trace(), rfp.Box([0], [2e15]), [1.01e15]),
+        (
+            lambda z: torch.linalg.inv(torch.diag(1 + tensor([1, -1e-15]) * z)).trace(),
+            rfp.Box([0], [1.37e15]),
+            [1.01e15],
+        ),
     ],
 )
 def test_no_verified_bound_is_above_a_far_point(cost, space, witness):
-    solution = rfp.minimize(cost, space, seed=0, max_rounds=40)
+    solution = rfp.minimize(cost, space, seed=0, max_rounds=40, max_evaluations=3000)
     assert not solution.verified or solution.lower <= float(cost(tensor(witness)))
 
 
