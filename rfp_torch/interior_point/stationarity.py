@@ -9,6 +9,7 @@ direction that is flat, g must be zero to the rounding of its own terms.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import TypeGuard
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy import sparse
 
 from samplers.core.tensors import ROUNDOFF, Array
 from samplers.graphs.atoms import Atom, LogSumExp, Multiply, PiecewiseLinear
-from samplers.graphs.expressions import Input, Untraceable, allowing
+from samplers.graphs.expressions import Input, Source, Untraceable, allowing
 from samplers.graphs.matrices import Matrix, apply, as_dense, compose, plus, row_lists, tidy
 from samplers.graphs.passes import Forward
 from samplers.graphs.polynomials import is_square
@@ -99,10 +100,11 @@ def _cost_of_step(
     counts: Counts,
 ) -> float:
     """Carry the step through the graph, and return how far it lowers the cones' planes; infinite if it is too long."""
-    changes, cost = {variable: step}, 0.0
+    changes: dict[Source, Array] = {variable: step}
+    cost = 0.0
     for atom in (atom for atom in problem.moving if variable in atom.inputs):
         dus = [argument.change(changes) for argument in atom.args]
-        changes[atom] = atom.total(sum(map(np.multiply, lagrangian.gradients[atom], dus)))
+        changes[atom] = atom.total(reduce(np.add, map(np.multiply, lagrangian.gradients[atom], dus)))
         weights, u = np.abs(lagrangian.adjoints[atom]), at.arguments[atom][0]
         if not (counts(atom) and dus[0].any()):
             continue

@@ -97,7 +97,7 @@ def _height(source: Source) -> Array:
 
 def _at_rest(u: Expr) -> Array:
     """What the `where` atoms add to u while none of their conditions holds."""
-    rest = {source: source.args[2].const.ravel() for source in u.terms if isinstance(source, Select)}
+    rest: dict[Source, Array] = {each: each.args[2].const.ravel() for each in u.terms if isinstance(each, Select)}
     return u.change(rest).reshape(u.shape)
 
 
