@@ -10,9 +10,10 @@ import rfp_torch as rfp
 from rfp_torch.formats.or_library import read_set_cover
 from rfp_torch.formats.rankings.capacities import read_capacities
 from rfp_torch.formats.rankings.reader import read_preferences
+from tests.problems import DATA
 
 from . import peers
-from .report import DATA, in_a_new_process, median, publish, timed
+from .report import in_a_new_process, median, publish, timed
 
 
 def ones(rows, columns, shape=None):

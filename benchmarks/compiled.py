@@ -13,8 +13,8 @@ from scipy.linalg import helmert
 import rfp_torch as rfp
 import samplers
 from samplers.reports.diagnostics import diagnose
+from tests.problems import games
 
-from . import games
 from .report import figure, in_a_new_process, median, publish, time_to, timed
 from .sampling import hopsy_walk
 

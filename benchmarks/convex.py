@@ -9,7 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from . import textbook
+from tests.problems import textbook
+
 from .report import figure, publish, timed
 
 PATIENCE = 30  # seconds, after which a solver is stopped

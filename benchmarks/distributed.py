@@ -7,8 +7,8 @@ import sys
 import torch
 
 import rfp_torch as rfp
+from tests.problems import games
 
-from . import games
 from .report import ROOT, publish
 
 WIDTHS = (64, 1024)

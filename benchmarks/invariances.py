@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 import rfp_torch as rfp
+from tests.problems.disguised import PATIENCE, Case
 
 from . import campaign
-from .campaign import PATIENCE, Case
 
 
 def in_other_units(case, random):

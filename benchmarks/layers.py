@@ -9,18 +9,15 @@ from torch import nn
 from torch.nn import functional
 
 import rfp_torch as rfp
+from tests.problems import games
+from tests.problems.games import TEMPERATURE, entropic
 
-from . import games
 from .reading import typical
 from .report import figure, publish
 
-COUNT, SIDE, TEMPERATURE = 256, 10, 0.1
+COUNT, SIDE = 256, 10
 STEPS, BATCH, GROUPS = 2000, 64, 4
 RATES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
-
-
-def entropic(x, y, A):
-    return x @ A @ y + TEMPERATURE * (x @ x.log() - y @ y.log())
 
 
 def by_us(A):

@@ -8,8 +8,8 @@ import time
 import torch
 
 import rfp_torch as rfp
+from tests.problems import games, network_games
 
-from . import games, network_games
 from .report import figure, publish, timed
 
 EPS = 1e-3

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 import samplers
+from tests.problems import wide_targets
 
-from . import wide_targets
 from .compiled import energy_of, least_ess
 from .report import figure, in_a_new_process, median, publish, timed
 

@@ -3,8 +3,9 @@
 import statistics
 
 import rfp_torch as rfp
+from tests.problems import games
 
-from . import games, peers
+from . import peers
 from .report import figure, in_a_new_process, publish, timed
 
 EPS = 1e-6

@@ -2,7 +2,6 @@
 
 import math
 import multiprocessing
-import os
 import re
 import statistics
 import time
@@ -12,7 +11,6 @@ from pathlib import Path
 import rfp_torch as rfp
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("RFP_DATA", ROOT.parent / "shared" / "data"))  # docs/architecture.md says what it holds
 SEEDS = range(3)
 
 

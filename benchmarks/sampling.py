@@ -13,8 +13,9 @@ from torch.distributions import biject_to, constraints
 import samplers
 from rfp_torch.formats.ine import read_ine
 from samplers.reports.diagnostics import diagnose
+from tests.problems import DATA
 
-from .report import DATA, publish, timed
+from .report import publish, timed
 
 CHAINS = (64, 512)
 

@@ -1,6 +1,7 @@
 """How the annealed solver's time and memory grow with the dimension."""
 
-from . import games
+from tests.problems import games
+
 from .report import in_a_new_process, publish, time_to
 
 LIMIT = 150

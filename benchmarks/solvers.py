@@ -7,8 +7,9 @@ import torch
 from matplotlib.figure import Figure
 
 from rfp_torch.methods import METHODS
+from tests.problems import games
 
-from . import games, peers
+from . import peers
 from .report import ROOT, SEEDS, publish, time_to, timed
 
 TARGETS, LIMIT = (1e-2, 1e-4, 1e-6), 6.0

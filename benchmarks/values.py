@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize
 
 import rfp_torch as rfp
+from tests.problems.black_boxes import Counted, lasso_game, random_game
 
-from .black_boxes import Counted, lasso_game, random_game
 from .report import publish, timed
 
 EPS, LIMIT = 1e-4, 30

@@ -5,9 +5,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from benchmarks.report import DATA
 from rfp_torch.cli import main
 from samplers.core.tensors import make_generator
+from tests.problems import DATA
 
 SHIFT = int(os.environ.get("RFP_SEED_SHIFT", 0))
 

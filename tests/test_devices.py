@@ -5,11 +5,11 @@ import torch
 
 import rfp_torch as rfp
 import samplers as s
-from benchmarks import games
 from samplers.chains.ensemble import Sampler
 from samplers.core.tensors import make_generator
 from samplers.densities.energy import Energy, FunctionEnergy
 from samplers.densities.potentials import Potential
+from tests.problems import games
 
 from .helpers import PAIR, G, brackets, has_moments, with_long
 from .rfp_torch.methods.test_methods import EPS, METHODS

@@ -7,8 +7,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, PAIR, G, brackets, context_of
+from tests.problems import games
 
 
 def verified(solution, method="central"):

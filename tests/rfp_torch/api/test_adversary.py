@@ -10,8 +10,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import ROOT
+from tests.problems import games
 
 TARGET = torch.tensor([2.0, 0.3, -1.0])
 

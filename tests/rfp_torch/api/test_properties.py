@@ -6,9 +6,9 @@ import torch
 from hypothesis import given, settings, strategies as st
 
 import rfp_torch as rfp
-from benchmarks import games
-from benchmarks.campaign import Case
 from tests.helpers import seeds_with
+from tests.problems import games
+from tests.problems.disguised import Case
 
 seeds = st.integers(0, 10**6)
 

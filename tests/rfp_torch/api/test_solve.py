@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import G_X, G_Y, LINE, PAIR, G, bilinear, brackets, long, stopped, tensor
+from tests.problems import games
 
 both_ways = pytest.mark.parametrize("method", ["auto", "annealed"])
 MATRICES = {

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, PAIR, brackets
+from tests.problems import games
 
 
 def test_many_games_each_get_their_own_answer_and_a_bad_one_spoils_none():

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import G_X, G_Y, LINE, PAIR, G, brackets, long
+from tests.problems import games
 
 
 @pytest.mark.parametrize("declared", [True, False])

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from samplers import sample
 from tests.helpers import LINE, brackets, has_moments, long, tensor, with_long
+from tests.problems import games
 
 LOSSES = tensor([1.0, 2.0, 3.0, 4.0])
 

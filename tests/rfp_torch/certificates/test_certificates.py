@@ -7,9 +7,9 @@ import torch
 from scipy.stats import binom
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.certificates.statistical import RISK
 from tests.helpers import G_X, G_Y, LINE, PAIR, G, bilinear, long, seeds_with, stopped, tensor, with_long
+from tests.problems import games
 
 PROVABLE = {
     "bilinear": lambda seed: games.bilinear_boxes(3, seed),

@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, brackets, tensor
+from tests.problems import games
 
 ONE = rfp.Simplex(1)
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
+from tests.problems import games
 
 WIDE = rfp.Box([-10] * 3, [10] * 3)
 

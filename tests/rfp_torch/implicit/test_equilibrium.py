@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import rfp_torch as rfp
-from benchmarks import games, layers
 from tests.helpers import long
+from tests.problems import games
 
 CUBE, THREE, POINT, DATA = games.cube(3), rfp.Simplex(3), rfp.Box([0.0], [0.0]), games.normals(9)(8, 3)
 
@@ -16,7 +16,7 @@ def quadratic(x, y, A):
 
 
 GAMES = {
-    "entropies": (layers.entropic, THREE, THREE),
+    "entropies": (games.entropic, THREE, THREE),
     "a matrix": (lambda x, y, A: x @ A @ y, THREE, THREE),
     "balls": (quadratic, rfp.Ball([0, 0, 0], 0.5), rfp.Ball([0, 0, 0], 0.3, 1)),
     "lasso": (lambda x, y, A: quadratic(x, y, A) + x.abs().sum() + x[:2].norm(), CUBE, CUBE),

@@ -8,11 +8,11 @@ from sklearn.linear_model import LogisticRegression
 from torch.nn import functional
 
 import rfp_torch as rfp
-from benchmarks import textbook
 from rfp_torch.interior_point import kkt, krylov
 from samplers.graphs import matrices
 from samplers.graphs.kronecker import Kronecker, Layer
 from samplers.graphs.passes import weighted_gram
+from tests.problems import textbook
 from tests.rfp_torch.methods.test_convex_forms import is_verified_at
 
 

@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import brackets, seeds_with, stopped, tensor
+from tests.problems import games
 
 
 def fit(A, b, **options):

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linprog
 
 import rfp_torch as rfp
-from benchmarks import games
+from tests.problems import games
 from tests.rfp_torch.methods.test_convex_forms import is_verified_at
 
 CORNERS = np.r_[np.eye(3), -np.eye(3)]

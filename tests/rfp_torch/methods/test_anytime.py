@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games, network_games
 from rfp_torch.running import driver
 from rfp_torch.running.concluding import conclude
 from samplers.core import clock
 from tests.helpers import seeds_with, stopped
+from tests.problems import games, network_games
 
 pytestmark = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
 

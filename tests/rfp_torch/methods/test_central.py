@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import isotonic_regression
 
 import rfp_torch as rfp
-from benchmarks import games, shapes
 from rfp_torch.interior_point import solver
 from tests.helpers import LINE, brackets, same_answer, seeds_with, stopped, tensor
+from tests.problems import games, shapes
 
 
 def verified(solution, method="central"):

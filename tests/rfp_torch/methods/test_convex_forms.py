@@ -7,10 +7,10 @@ from scipy.optimize import linear_sum_assignment, linprog
 from sklearn.linear_model import Lasso
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.interior_point.constraints import inequalities_of
 from samplers.geometry.convex_set import domain_of
 from tests.helpers import brackets, long, with_long
+from tests.problems import games
 
 
 def is_verified_at(solution, value, slack=1e-7):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import costly
 from tests.helpers import LINE, G, bilinear, brackets, long, with_long
+from tests.problems import attacks
 
 GRID = torch.linspace(-1, 1, 2001, dtype=torch.float64)
 DESIGNS = [
@@ -44,7 +44,7 @@ def test_a_convex_concave_design_is_a_saddle_point():
 
 @pytest.mark.parametrize("number", [long(4), long(9), 10])
 def test_worst_cases_that_are_many_or_move(number):
-    (payoff, reply, best), cube = costly.miyagi(5)[number - 1], rfp.Box(-3, [3] * 5)
+    (payoff, reply, best), cube = attacks.miyagi(5)[number - 1], rfp.Box(-3, [3] * 5)
     solution = rfp.minimax(payoff, cube, cube, eps=1e-5, seed=0)
     brackets(solution, float(payoff(best, reply(best))), 1e-5)
     assert payoff(solution.x, reply(solution.x)) <= solution.upper + 1e-6

@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import games
-from benchmarks.training import grouped_network
+from tests.problems import games
+from tests.problems.network_games import grouped_network
 
 
 def test_a_linear_head_gets_a_verified_gap_and_only_load_changes_it():

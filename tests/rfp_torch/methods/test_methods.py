@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.games.payoffs import read_entries
 from rfp_torch.methods import METHODS
 from tests.helpers import LINE, PAIR, G, brackets
+from tests.problems import games
 
 EPS = {"randomized": 0.2, "centroid": 0.1, "grigoriadis_khachiyan": 0.05, "brown": 0.02, "multiplicative_weights": 0.03}
 GAMES = {

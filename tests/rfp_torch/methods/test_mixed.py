@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, long, seeds_with
+from tests.problems import games
 
 
 def weight_near(strategy, point):

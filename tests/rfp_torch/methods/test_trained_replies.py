@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import rfp_torch as rfp
-from benchmarks import games, network_games
+from tests.problems import games, network_games
 
 ROWS = games.normals(0)(20, 2).float()
 

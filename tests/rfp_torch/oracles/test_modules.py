@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, PAIR, stopped
+from tests.problems import games
 
 
 class Normalised(nn.Module):

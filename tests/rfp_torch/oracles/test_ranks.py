@@ -8,14 +8,14 @@ import sys
 import pytest
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import ROOT
+from tests.problems import games
 
 RANK = """
 import os, sys
 import rfp_torch as rfp
-from benchmarks import games
-from benchmarks.black_boxes import lasso_game
+from tests.problems import games
+from tests.problems.black_boxes import lasso_game
 from tests.rfp_torch.oracles.test_ranks import many_rows
 
 def callback(record):

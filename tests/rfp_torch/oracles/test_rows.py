@@ -1,8 +1,8 @@
 """Payoffs that are summed over chunks of their rows."""
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import brackets
+from tests.problems import games
 
 
 def test_rows_stream_in_chunks():

@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.analysis.structure import Structure
 from rfp_torch.games.placed import PlacedGame
 from rfp_torch.planning.goals import FixedPair, OneDesign, SaddlePoint
@@ -16,6 +15,7 @@ from rfp_torch.responses.secant_checks import SecantChecks
 from rfp_torch.responses.sequential import SequentialSearch
 from samplers.functions.cost import CallCost
 from samplers.graphs.expressions import Untraceable
+from tests.problems import games
 
 BLACK_BOX = Structure(untraceable=Untraceable("a test"))
 CUBE = games.cube(5)

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.certificates.empirical import audit_effort
 from rfp_torch.responses.local.adam import Adam
 from rfp_torch.responses.local.auto_pgd import AutoPGD
@@ -18,6 +17,7 @@ from rfp_torch.responses.population import PopulationSearch
 from rfp_torch.responses.sequential import SequentialSearch
 from rfp_torch.responses.violations import NotConvexConcave
 from tests.helpers import LINE, context_of, tensor
+from tests.problems import games
 
 TARGET = tensor([0.5, -0.2, 1.4])
 POLICIES = [PopulationSearch(), SequentialSearch()]

@@ -8,8 +8,8 @@ import torch
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import costly, games
 from tests.helpers import long
+from tests.problems import attacks, games
 
 
 @pytest.mark.parametrize("budget", [1, 10, 100, 1500])
@@ -43,7 +43,7 @@ def test_every_method_keeps_the_budget():
 
 @pytest.fixture(scope="module")
 def digits():
-    return costly.digit_network()
+    return attacks.digit_network()
 
 
 @pytest.mark.parametrize(("count", "budget"), [(1, 400), long(8, 400), long(1, None)])
@@ -61,6 +61,6 @@ def test_an_attack_is_as_strong_as_auto_pgd(digits, count, budget):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rfp.ConvergenceWarning)
             found = rfp.minimize(lambda z: -gain(z), rfp.Box(low, high), eps=1e-2, seed=seed, max_evaluations=budget)
-        theirs = costly.auto_pgd(gain, low, high, 400, torch.Generator().manual_seed(seed))
+        theirs = attacks.auto_pgd(gain, low, high, 400, torch.Generator().manual_seed(seed))
         ratios.append(gain(found.x.float()).item() / theirs)
     assert sum(ratios) / len(ratios) >= 0.99

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from rfp_torch.methods import METHODS
 from tests.helpers import LINE, PAIR, ROOT, G, bilinear, brackets, same_answer, stopped
+from tests.problems import games
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -42,7 +42,7 @@ def test_every_method_resumes_from_a_checkpoint(method, tmp_path):
 KILLED = """
 import os, signal, sys
 import rfp_torch as rfp
-from benchmarks import games
+from tests.problems import games
 from rfp_torch.running import driver
 
 driver.SAVE_SECONDS, saves, seed = 0, [], int(os.environ.get("RFP_SEED_SHIFT", 0))

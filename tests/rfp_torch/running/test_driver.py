@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, PAIR, G, bilinear, long, same_answer, stopped
+from tests.problems import games
 
 KNOWN = games.bilinear_boxes(4)
 SLOW = {"eps": 1e-9, "method": rfp.Annealed(polish=False), "seed": 0}

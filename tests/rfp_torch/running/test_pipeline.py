@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import same_answer, tensor
+from tests.problems import games
 
 pytestmark = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
 SQUARE = games.cube(2)

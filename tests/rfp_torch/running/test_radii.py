@@ -6,8 +6,8 @@ import pytest
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import games
 from tests.helpers import LINE, brackets, stopped, tensor
+from tests.problems import games
 
 
 def lagrangian(x, m):

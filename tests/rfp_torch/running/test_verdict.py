@@ -10,11 +10,11 @@ from scipy import stats
 
 import rfp_torch as rfp
 import samplers
-from benchmarks import games
 from rfp_torch.methods.base import Method, Step
 from rfp_torch.responses.response import Response
 from samplers.core import clock
 from tests.helpers import LINE, PAIR, G, brackets, has_moments, long, seeds_with, stopped, tensor
+from tests.problems import games
 
 UNIT, ONE = rfp.Box([0], [1]), rfp.Simplex(1)
 pytestmark = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")

@@ -7,8 +7,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import rfp_torch as rfp
-from benchmarks import games, verification
 from tests.helpers import LINE, PAIR, brackets, long, seeds_with, stopped
+from tests.problems import games, milp
 
 
 def closed(solution, eps):
@@ -21,7 +21,7 @@ def closed(solution, eps):
 def test_bounds_hold_an_exact_milp(seed):
     network, game = games.plain_network(3, width=8, seed=seed)
     solution = closed(rfp.solve(game, eps=1e-3, seed=seed, verify=True), 1e-3)
-    lower, upper = (verification.milp_response(network, sign, solution, 1e-7) for sign in (1, -1))
+    lower, upper = (milp.milp_response(network, sign, solution, 1e-7) for sign in (1, -1))
     assert solution.lower <= lower + 1e-6 and -upper - 1e-6 <= solution.upper
     bounds = rfp.gap(game, solution.x_strategy, solution.y_strategy, eps=1e-4, verify=True)
     assert bounds.verified and -1e-6 <= lower - bounds.lower < 1e-4 and -1e-6 <= bounds.upper + upper < 1e-4

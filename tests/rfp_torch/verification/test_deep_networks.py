@@ -7,9 +7,8 @@ import torch
 from torch import nn
 
 import rfp_torch as rfp
-from benchmarks import games, trained, verification
-from benchmarks.report import DATA
 from tests.helpers import long, seeds_with
+from tests.problems import DATA, games, milp, trained
 from tests.rfp_torch.verification.test_branch_and_bound import closed
 
 quiet = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
@@ -22,7 +21,7 @@ def test_bounds_against_a_mixture_hold_an_exact_milp(inputs, width, depth, seed)
     points = game.X.spread_points(2, torch.Generator().manual_seed(seed))
     mixed = rfp.Strategy(points, torch.tensor([0.3, 0.7], dtype=torch.float64))
     pair = SimpleNamespace(x_strategy=mixed, y_strategy=mixed, value=0.0)
-    lower, upper = (sign * verification.milp_response(network, sign, pair, 1e-7) for sign in (1, -1))
+    lower, upper = (sign * milp.milp_response(network, sign, pair, 1e-7) for sign in (1, -1))
     bounds = rfp.gap(game, mixed, mixed, eps=0.02, verify=True)
     assert bounds.verified and -1e-6 <= lower - bounds.lower < 0.03 and -1e-6 <= bounds.upper - upper < 0.03
 
@@ -117,7 +116,7 @@ def test_published_verdicts(family, name, number):
 def test_a_tree_whose_kinks_run_out_reaches_the_exact_value(seed):
     network, game = games.plain_network(26, width=4, seed=seed)
     fixed = rfp.Strategy(game.Y.center[None], torch.ones(1, dtype=torch.float64))
-    least = verification.milp_response(network, 1, SimpleNamespace(y_strategy=fixed, value=0.0), 1e-9)
+    least = milp.milp_response(network, 1, SimpleNamespace(y_strategy=fixed, value=0.0), 1e-9)
     solution = rfp.minimize(lambda x: game.payoff(x, 0 * x), game.X, eps=1e-6, verify=True, seed=0)
     assert closed(solution, 1e-6).lower - 1e-6 <= least <= solution.upper + 1e-6
 

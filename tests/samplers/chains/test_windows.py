@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import samplers as s
-from benchmarks import games, wide_targets
 from samplers.reports.targets import Target, gaussian
 from tests.helpers import has_moments, long, needs_compiler
+from tests.problems import games, wide_targets
 
 pytestmark = needs_compiler
 

@@ -10,7 +10,6 @@ from torch.nn import functional as F
 
 import rfp_torch as rfp
 import samplers
-from benchmarks import games
 from samplers.chains import drawing
 from samplers.chains.ensemble import Sampler
 from samplers.compiled import binding, compiler, library, recipe
@@ -21,6 +20,7 @@ from samplers.graphs.algebra import piecewise_linear
 from samplers.graphs.curves import CURVES
 from samplers.reports.targets import TARGETS
 from tests.helpers import has_moments, needs_compiler
+from tests.problems import games
 
 ENERGIES = [
     lambda z: (

@@ -3,9 +3,9 @@
 import pytest
 
 import rfp_torch as rfp
-from benchmarks import games
 from samplers.densities.convexity import probe_convexity
 from tests.helpers import context_of, tensor
+from tests.problems import games
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Autograd is distrusted for a missing term, and never for curvature, kinks, jumps or rounding."""
 
+import itertools
+
 import pytest
 import torch
 from torch import nn
@@ -11,7 +13,7 @@ from tests.helpers import seeds_with
 
 
 def network(*widths, scale=1.0, activation=nn.Tanh):
-    layers = [part for pair in zip(widths, widths[1:]) for part in (nn.Linear(*pair), activation())][:-1]
+    layers = [part for pair in itertools.pairwise(widths) for part in (nn.Linear(*pair), activation())][:-1]
     with torch.no_grad():
         for weights in nn.Sequential(*layers).parameters():
             weights *= scale

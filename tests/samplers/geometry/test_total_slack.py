@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import linprog
 
 import samplers as s
-from benchmarks import wide_targets
 from samplers.geometry.linear import LinearSystem
+from tests.problems import wide_targets
 
 
 def free_rows(seed):

@@ -7,12 +7,12 @@ from torch import linalg
 from torch.nn import functional
 
 import rfp_torch as rfp
-from benchmarks import games
 from samplers.functions.batched import Batched
 from samplers.geometry.convex_set import domain_of
 from samplers.graphs.curvature import DCPAnalysis
 from samplers.graphs.expressions import Untraceable
 from samplers.graphs.traced_function import trace_function
+from tests.problems import games
 
 V, b = games.normals(0)(6, 3), games.normals(1)(3)
 GROUPS = torch.tensor([0, 1, 0, 2, 1, 1])

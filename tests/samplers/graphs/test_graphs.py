@@ -7,13 +7,13 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from benchmarks.games import normals
 from samplers.graphs.atoms import atoms_of
 from samplers.graphs.curvature import DCPAnalysis
 from samplers.graphs.curves import CURVES, hinge_curve, power_curve
 from samplers.graphs.expressions import Input, Untraceable
 from samplers.graphs.passes import forward
 from samplers.graphs.tracing import trace
+from tests.problems.games import normals
 
 draw = normals(0)
 A, B, v, T = draw(5, 6), draw(6, 6), draw(6), draw(2, 3, 3)

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import rfp_torch as rfp
-from benchmarks import games
+from tests.problems import games
 
 ROWS = games.normals(0)(30, 3).float()
 TARGETS = ROWS @ torch.tensor([1.0, 2.0, 3.0]) + games.normals(1)(30).float() / 10

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import rfp_torch as rfp
-from benchmarks import games
-from benchmarks.black_boxes import lasso_game, random_game
 from rfp_torch.methods.cutting_plane.secants import enclosed, outward, stencil
 from tests.helpers import long, same_answer
+from tests.problems import games
+from tests.problems.black_boxes import lasso_game, random_game
 
 CUT = {"method": "cutting_plane", "seed": 0}
 quiet = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")

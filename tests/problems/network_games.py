@@ -8,6 +8,8 @@ from torch.nn import functional as F
 
 import rfp_torch as rfp
 
+from . import games
+
 
 @contextmanager
 def seeded(seed):
@@ -88,3 +90,15 @@ def gan(seed=0, steps=200, width=32):
         payoff(G, D).backward()
         optimiser.step()
     return payoff, G, D
+
+
+def grouped_network(seed=0):
+    """An MLP of 147 parameters, and its mean losses on four groups of made-up points."""
+    draw, groups = games.normals(seed), torch.arange(400) % 4
+    inputs = (draw(400, 5) + draw(4, 5)[groups]).float()
+    labels = ((inputs @ draw(5, 3).float()).sin() + 0.2 * draw(400, 3)).argmax(1)
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        model = nn.Sequential(nn.Linear(5, 16), (nn.Tanh, nn.ReLU)[seed % 2](), nn.Linear(16, 3))
+    shares = F.one_hot(groups).float() / 100
+    return model, lambda model: F.cross_entropy(model(inputs), labels, reduction="none") @ shares

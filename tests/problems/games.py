@@ -1,4 +1,4 @@
-"""Seeded games whose gap is known independently of the solver. The tests use them too."""
+"""Seeded games whose gap is known independently of the solver."""
 
 import copy
 import itertools
@@ -319,3 +319,10 @@ def plain_network(n, activation=nn.ReLU, width=32, depth=2, seed=0):
     for weights in network.parameters():
         weights *= 2
     return network, rfp.Game(lambda x, y: network(torch.cat([x, y], -1)), cube(n), cube(n))
+
+
+TEMPERATURE = 0.1
+
+
+def entropic(x, y, A):
+    return x @ A @ y + TEMPERATURE * (x @ x.log() - y @ y.log())
