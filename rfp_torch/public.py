@@ -46,7 +46,7 @@ from .games.payoffs import Bilinear as Bilinear, ImplicitMatrix as ImplicitMatri
 from .methods.annealed.method import Annealed as Annealed
 from .methods.mixed.method import Mixed as Mixed
 from .methods.randomized import Randomized as Randomized
-from .results.bounds import Certificate as Certificate
-from .results.solution import Solution as Solution, load as load
+from .results.bounds import Bounds as Bounds, Certificate as Certificate, Violation as Violation
+from .results.solution import Record as Record, Solution as Solution, load as load
 from .results.status import ConvergenceWarning as ConvergenceWarning, Status as Status
 from .results.strategy import Strategy as Strategy

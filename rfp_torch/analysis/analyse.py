@@ -77,7 +77,7 @@ def _with_graph(structure: Structure, oracle: Oracle, inquiry: Inquiry) -> Struc
         return replace(structure, traced=TracedPayoff.of_matrix(structure.bilinear, game.spaces))
     share = 1.0 if inquiry.needs_graph else TRACING_SHARE
     try:
-        with until(time.perf_counter() + share * seconds_left()), probing("payoff", game.device):
+        with until(time.perf_counter() + share * seconds_left()), probing("payoff"):
             return replace(structure, traced=TracedPayoff.of_function(oracle.adapter, game.spaces, inquiry.whole_graph))
     except Untraceable as reason:
         return replace(structure, untraceable=reason)

@@ -3,9 +3,8 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,17 +13,17 @@ from samplers.core.errors import PayoffError, check_positive
 from samplers.core.tensors import is_transformed, own_autograd
 from samplers.functions.conventions import refusing_to_learn
 from samplers.functions.promotion import Promotion
-from samplers.functions.watching import Reads, tensors_in
+from samplers.functions.watching import Watch
 from samplers.geometry.convex_set import ConvexSet, check_set
 from samplers.sets.box import Box
 
+from ..games.batch import columns_of
 from ..games.game import Game, as_game, on_points
 from ..implicit.games import Games
 from ..implicit.layer import check_replies, check_unique, tied
 from ..implicit.path import LAST_PROGRESS, MOST_STEPS, follow
-from ..planning.options import Options
+from ..planning.options import LayerOptions, Options
 
-HONOURED = ("eps", "seed", "max_seconds", "max_rounds", "device", "progress", "method")
 FINEST_PROGRESS = 1e-12
 
 
@@ -35,7 +34,7 @@ def equilibrium(
     data: Any = None,
     *,
     beta: float | None = None,
-    **options: Any,
+    **options: Unpack[LayerOptions],
 ) -> tuple[Tensor, Tensor]:
     """The saddle point (x, y) of a convex-concave payoff, as tensors whose gradients reach its tensors and `data`.
 
@@ -55,7 +54,9 @@ def equilibrium(
         raise ValueError("equilibrium does not work under torch.func; give a batch as `data`, and use `backward`")
     started, checked = time.perf_counter(), _checked(options)
     floor = 0.0 if beta is None else 1 / check_positive("beta", beta)
-    columns = [] if data is None else _columns(data)
+    columns = [] if data is None else list(columns_of(data))
+    if columns and not len(columns[0]):
+        raise ValueError("data must have at least one row, for one game")
 
     def row_of(parts: Sequence[Tensor]) -> list[Any]:
         return [tuple(parts)] if isinstance(data, tuple) else list(parts)
@@ -121,26 +122,14 @@ def _solved(games: Games, floor: float, options: Options) -> tuple[Tensor, Any, 
     return pairs, end, step
 
 
-def _checked(options: dict[str, Any]) -> Options:
-    checked, usual = Options(**options), Options()
+def _checked(options: Mapping[str, Any]) -> Options:
+    checked, usual = Options.of("equilibrium", options), Options()
     for name in options:
-        if name not in HONOURED and getattr(checked, name) is not getattr(usual, name):
+        if name not in LayerOptions.__annotations__ and getattr(checked, name) is not getattr(usual, name):
             raise ValueError(f"equilibrium takes no {name}; leave it out, or use rfp.solve on the same game")
     if checked.method not in ("auto", "central"):
         raise ValueError("equilibrium follows the central path; leave out `method`")
     return checked
-
-
-def _columns(data: Any) -> list[Tensor]:
-    given = data if isinstance(data, tuple) else [data]
-    if any(isinstance(part, Mapping) or (isinstance(part, list) and [*tensors_in(part)]) for part in given):
-        raise ValueError(
-            "data must be a tensor with a row for each game, or a tuple of them; use torch.stack on a list"
-        )
-    parts = [part if isinstance(part, Tensor) else torch.as_tensor(np.asarray(part)) for part in given]
-    if not all(part.ndim and len(part) for part in parts) or len({len(part) for part in parts}) != 1:
-        raise ValueError("data must be a tensor, or a tuple of them, with equally many rows and at least one")
-    return parts
 
 
 def _widened(part: Tensor) -> Tensor:
@@ -153,10 +142,10 @@ def _tensors_read(payoff: Callable[..., Any], spaces: Sequence[ConvexSet], row: 
     """Those of floating point that the payoff or its sets bring, from one call."""
     points = [space.center.reshape(space.shape).clone() for space in spaces]
     try:
-        with Promotion(), Reads(*points) as reads:
+        with Promotion(), Watch(*points) as watch:
             value = payoff(*points, *row)
     except (TypeError, RuntimeError, IndexError) as error:
         raise PayoffError(f"the payoff cannot be called on points of its sets' shapes: {error}") from error
     if not isinstance(value, Tensor) or value.numel() != 1:
         raise PayoffError("the payoff must return one number as a torch tensor, so that autograd can follow it")
-    return [*reads.tensors, *(tensor for space in spaces for tensor in space.learned_tensors())]
+    return [*watch.read, *(tensor for space in spaces for tensor in space.learned_tensors())]

@@ -1,19 +1,22 @@
 """`minimax`: one x, against its worst case."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from samplers.geometry.convex_set import ConvexSet
 
 from ..games.game import Game, as_game
 from ..planning.goals import OneDesign
-from ..planning.options import Options, warned
+from ..planning.options import Options, SolveOptions, warned
 from ..results.solution import Solution
 from ..running.pipeline import run
 
 
 def minimax(
-    payoff: Callable[..., Any] | Game, X: ConvexSet | None = None, Y: ConvexSet | None = None, **options: Any
+    payoff: Callable[..., Any] | Game,
+    X: ConvexSet | None = None,
+    Y: ConvexSet | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Solve min over x of max over y with one x, as for a design that must be built. It takes the options of `solve`.
 
@@ -22,5 +25,5 @@ def minimax(
 
         minimax(lambda x, y: (x - y) ** 2, Box([-1], [1]), Box([-1], [1])).x   # 0, whose worst case is 1
     """
-    checked = Options(**options)
+    checked = Options.of("minimax", options)
     return warned(run(as_game(payoff, X, Y), checked, OneDesign()).solution, checked)

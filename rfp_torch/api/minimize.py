@@ -1,18 +1,21 @@
 """`minimize`: a game with one player."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from samplers.core.errors import PayoffError
 from samplers.functions.conventions import home_device, unwrapped_module
 from samplers.geometry.convex_set import ConvexSet
 from samplers.sets.box import Box
 
+from ..games.game import Game
+from ..planning.goals import SaddlePoint
+from ..planning.options import Options, SolveOptions, warned
 from ..results.solution import Solution
-from .solve import solve
+from ..running.pipeline import run
 
 
-def minimize(f: Callable[..., Any], space: ConvexSet, **options: Any) -> Solution:
+def minimize(f: Callable[..., Any], space: ConvexSet, **options: Unpack[SolveOptions]) -> Solution:
     """Minimise a function over a set. It takes the options of `solve`.
 
     The minimiser is `.x`, and the minimum lies between `.lower` and `.upper`. A function that is caught not being
@@ -23,4 +26,5 @@ def minimize(f: Callable[..., Any], space: ConvexSet, **options: Any) -> Solutio
     if not callable(f):
         raise PayoffError(f"f must be a function of one point, not {type(f).__name__}")
     f = unwrapped_module(f)
-    return solve(lambda x, _: f(x), space, Box([0.0], [0.0]), **{"device": home_device(f), **options})
+    checked = Options.of("minimize", {"device": home_device(f), **options})
+    return warned(run(Game(lambda x, _: f(x), space, Box([0.0], [0.0])), checked, SaddlePoint()).solution, checked)

@@ -4,27 +4,27 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from samplers.core.errors import PayoffError
 from samplers.geometry.convex_set import check_set
 from samplers.sets.box import Box
 
-from ..games.batch import Batch
-from ..planning.options import Options
+from ..games.batch import Batch, columns_of
+from ..planning.options import BatchOptions, Options, SolveOptions
 from ..results.solution import Solution
 from ..results.status import ConvergenceWarning, Status
 from ..results.strategy import pure
 from ..running.batches import failure, solved
 
-UNSHARED = ("threshold", "warm_start", "checkpoint", "callback", "start", "distributed")
+UNSHARED = SolveOptions.__annotations__.keys() - BatchOptions.__annotations__.keys()
 
 
-def solve_many(payoff: Callable[..., Any], X: Any, Y: Any, data: Any, **options: Any) -> list[Solution]:
+def solve_many(
+    payoff: Callable[..., Any], X: Any, Y: Any, data: Any, **options: Unpack[BatchOptions]
+) -> list[Solution]:
     """Solve `payoff(x, y, row)` for each row of `data`, a tensor or a tuple of them. It takes the options of `solve`.
 
     `X` and `Y` are sets, or functions from a row to a set; for games of one player, `Y` may be None. Each solution has
@@ -33,10 +33,14 @@ def solve_many(payoff: Callable[..., Any], X: Any, Y: Any, data: Any, **options:
 
         solve_many(lambda x, y, A: x @ A @ y, Simplex(3), Simplex(3), torch.randn(256, 3, 3))
     """
-    for name in (name for name in UNSHARED if options.get(name) is not None and options[name] is not False):
-        raise ValueError(f"solve_many takes no {name}, which belongs to one game; use solve")
-    started, checked = time.perf_counter(), Options(**options)
-    everything = Batch(payoff, ([], []), _columns(payoff, data), tupled=isinstance(data, tuple))
+    for name, given in options.items():
+        if name in UNSHARED and given is not None and given is not False:
+            raise ValueError(f"solve_many takes no {name}, which belongs to one game; use solve")
+    started, checked = time.perf_counter(), Options.of("solve_many", options)
+    if not callable(payoff):
+        raise ValueError(f"give a payoff of x, y and a row of the data, not {type(payoff).__name__}")
+    columns = tuple(part.detach() for part in columns_of(data))
+    everything = Batch(payoff, ([], []), columns, tupled=isinstance(data, tuple))
     Y, spaces, failures = Box([0.0], [0.0]) if Y is None else Y, {}, {}
     for at in range(len(everything.data[0])):
         try:
@@ -53,14 +57,6 @@ def solve_many(payoff: Callable[..., Any], X: Any, Y: Any, data: Any, **options:
     )
     found = failures | dict(zip(spaces, solved(batch, checked, started)))
     return _warned([found[at] for at in range(len(found))])
-
-
-def _columns(payoff: Any, data: Any) -> tuple[Tensor, ...]:
-    given = data if isinstance(data, tuple) else [data]
-    parts = tuple(part.detach() if isinstance(part, Tensor) else torch.as_tensor(np.asarray(part)) for part in given)
-    if not callable(payoff) or not all(part.ndim for part in parts) or len({len(part) for part in parts}) != 1:
-        raise ValueError("give a payoff of x, y and a row, and data whose tensors have equally many rows")
-    return parts
 
 
 def _warned(solutions: list[Solution]) -> list[Solution]:

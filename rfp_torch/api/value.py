@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -18,11 +18,11 @@ from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched, Probe
 from samplers.functions.guard import CallGuard
 from samplers.geometry.convex_set import ConvexSet
 
-from ..games.game import Game, as_game, on_points
+from ..games.game import PAYOFF, Game, as_game, on_points
 from ..games.payoffs import Bilinear, ImplicitMatrix
 from ..games.placed import PlacedGame
 from ..planning.goals import SaddlePoint
-from ..planning.options import Options, warned
+from ..planning.options import Options, SolveOptions, warned
 from ..results.strategy import all_pairs
 from ..running.pipeline import run
 
@@ -31,7 +31,10 @@ RESERVED_SHARE = 0.1  # of `max_evaluations`, for the answer's pairs to be evalu
 
 
 def value(
-    payoff: Callable[..., Any] | Game, X: ConvexSet | None = None, Y: ConvexSet | None = None, **options: Any
+    payoff: Callable[..., Any] | Game,
+    X: ConvexSet | None = None,
+    Y: ConvexSet | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Tensor:
     """The game's value as a float64 scalar whose gradient reaches the payoff's parameters. It takes `solve`'s options.
 
@@ -44,7 +47,7 @@ def value(
         loss.backward()
         last = loss.solution
     """
-    started, game, checked = time.perf_counter(), as_game(payoff, X, Y), Options(**options)
+    started, game, checked = time.perf_counter(), as_game(payoff, X, Y), Options.of("value", options)
     if checked.threshold is not None:
         raise ValueError("value takes no threshold, which would stop short of the value; use solve")
     declared, guard = isinstance(game.payoff, Bilinear | ImplicitMatrix), CallGuard()
@@ -89,5 +92,5 @@ def _live_payoff(game: Game, options: Options, guard: CallGuard) -> Batched:
             raise ValueError(f"{lacking!r} has no membership test, so it needs a payoff declared as Bilinear")
         shapes = [space.shape for space in placed.spaces]
         return Batched(
-            on_points(game), placed.examples(1), shapes, "payoff", memory=memory, live=True, lazy=True, guard=guard
+            on_points(game), placed.examples(1), shapes, PAYOFF, memory=memory, live=True, lazy=True, guard=guard
         )

@@ -13,6 +13,8 @@ from samplers.graphs.tracing import is_tracing
 
 from ..interior_point.support import supported
 
+__tracebackhide__ = True  # so that a note on a trace names the line of the payoff that calls this
+
 
 def worst_case(losses: Tensor, space: ConvexSet) -> Tensor:
     """max over q in `space` of q · losses, as a tensor whose gradient is the worst q. Leading dimensions are a batch.

@@ -1,7 +1,7 @@
 """Matrix games."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 from torch import Tensor
 
@@ -9,6 +9,7 @@ from samplers.sets.simplex import Simplex
 
 from ..api.solve import solve
 from ..games.payoffs import Bilinear
+from ..planning.options import SolveOptions
 from ..results.solution import Solution
 from ..results.strategy import mean_point
 
@@ -33,7 +34,7 @@ class MatrixSolution:
         return self.upper - self.lower
 
 
-def matrix_game(A: Any, *, rows: str = "maximize", **options: Any) -> MatrixSolution:
+def matrix_game(A: Any, *, rows: str = "maximize", **options: Unpack[SolveOptions]) -> MatrixSolution:
     """Solve the game with the m × n payoff matrix A, dense or sparse. It takes the options of `solve`.
 
     The row player maximises, as in most published tables, unless `rows="minimize"`.

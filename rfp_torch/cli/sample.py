@@ -7,7 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from samplers import EmptySetError, Polytope, SamplingWarning, UnboundedSetError, sample
+from samplers import EmptySetError, Polytope, SamplingWarning, UnboundedSetError
+from samplers.api.sampling import sample_quietly
 
 from ..formats.ine import read_ine
 from ..formats.writing import replacing
@@ -33,10 +34,7 @@ def run(options: Namespace) -> int:
         name: getattr(options, name)
         for name in ("draws", "chains", "kernel", "seed", "device", "max_seconds", "compile")
     }
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SamplingWarning)
-        result = sample(None, space, **settings)
-    troubles = [str(warning.message) for warning in caught if warning.category is SamplingWarning]
+    result, troubles = sample_quietly(None, space, **settings)
     points = result.points.cpu().numpy()
     if options.output:
         with replacing(options.output) as file:

@@ -2,17 +2,17 @@
 
 import io
 import math
-import warnings
 
 import numpy as np
+
+from samplers.core.process import silenced
 
 
 def read_array(data: bytes) -> np.ndarray:
     """Raises `ValueError` unless the bytes hold exactly the numbers that the header claims."""
     stream = io.BytesIO(data)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a damaged header is parsed as Python, which may complain
+        with silenced():  # a damaged header is parsed as Python, which may complain
             version = np.lib.format.read_magic(stream)
             reader = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
             shape, fortran, dtype = reader(stream)

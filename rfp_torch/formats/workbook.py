@@ -3,12 +3,12 @@
 import io
 import os
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from samplers.core.errors import import_extra
+from samplers.core.process import silenced
 
 from .errors import FormatError
 from .text.decoder import MOST_BYTES, MOST_ENTRIES, MOST_NAMES, ZIP, Text, key, quoted, read_text, tidied
@@ -38,8 +38,7 @@ def read_sheet_or_text(path: str | os.PathLike[str], data: bytes, sheet: str | N
         return read_text(path, data)
     openpyxl = import_extra("openpyxl", "xlsx")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
+        with silenced():  # about styles and extensions, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             shown = [
                 page.title

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,24 @@ from samplers.geometry.convex_set import ConvexSet
 from samplers.sets.joining import joined_sets
 
 from .game import Game
+
+
+def columns_of(data: Any) -> tuple[Tensor, ...]:
+    """Check the data of a batch of games, and return its parts as tensors with a row for each game."""
+    given = data if isinstance(data, tuple) else [data]
+    advice = "data must be a tensor, or a tuple of them, with equally many rows and one row for each game"
+    try:
+        parts = tuple(part if isinstance(part, Tensor) else _as_constant(part) for part in given)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{advice}; use torch.stack on a list") from None
+    if not all(part.ndim for part in parts) or len({len(part) for part in parts}) != 1:
+        raise ValueError(advice)
+    return parts
+
+
+def _as_constant(part: Any) -> Tensor:
+    """NumPy refuses a list of tensors that need gradients, which would otherwise be lost."""
+    return torch.as_tensor(np.asarray(part))
 
 
 @dataclass(frozen=True)

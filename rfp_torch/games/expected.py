@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from samplers.core.errors import check_count
-from samplers.core.tensors import as_tensor, borrowed_rng
+from samplers.core.tensors import as_tensor
 from samplers.functions.promotion import Promotion
+from samplers.functions.randomness import seeded_draws
 
 from ..results.solution import Solution
 
@@ -99,6 +101,11 @@ def _length(draws: Draws) -> int:
     return len(draws if isinstance(draws, Tensor) else next(iter(draws.values())))
 
 
+def _are_equal(first: Draws, second: Draws) -> bool:
+    parts = ([draws] if isinstance(draws, Tensor) else draws.values() for draws in (first, second))
+    return all(map(torch.equal, *parts))
+
+
 def _collect(source: Any, count: int, seed: int) -> Draws:
     if isinstance(source, DataLoader | Dataset):
         raise ValueError(
@@ -108,8 +115,8 @@ def _collect(source: Any, count: int, seed: int) -> Draws:
     if hasattr(source, "get_samples") and not callable(source):
         source = source.get_samples()
     elif callable(source):
-        with borrowed_rng(torch.device("cpu"), seed), torch.no_grad():
-            runs = [_run_once(source) for _ in range(count)]
+        with torch.no_grad():
+            runs = seeded_draws(partial(_run_once, source), count, seed, _are_equal)
         source = (
             torch.stack(runs)
             if isinstance(runs[0], Tensor)

@@ -6,10 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from samplers.core.errors import PayoffError
+from samplers.functions.conventions import Role
 from samplers.functions.sharing import separated
 from samplers.geometry.convex_set import ConvexSet, check_set
 
 from .payoffs import Bilinear, ImplicitMatrix
+
+PAYOFF = Role(
+    "payoff",
+    arguments=("x", "y"),
+    if_random=" (see ExpectedPayoff), or name method='cutting_plane' with no `verify`, which measures the noise",
+    if_tuple="; only zero-sum games are solved, so give what y wins from x",
+    if_module_refuses="; for a network of one input, pass lambda x, y: network(torch.cat([x, y], -1))",
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,7 +97,7 @@ class Games:
             self._is_mapped = False
             values = self.payoffs(pairs)
             if not torch.allclose(self.payoffs(pairs[:, :1]), values[:, :1], rtol=1e-12, atol=0, equal_nan=True):
-                raise PayoffError(f"the payoff {RANDOM}") from None
+                raise PayoffError(f"the payoff {RANDOM} (see ExpectedPayoff)") from None
         if (is_bad := ~values.isfinite().all(1)).any():
             raise PayoffError(f"the payoff{self.which(is_bad)} is not finite on its sets; mend it there")
         base, *moved = values.chunk(3, 1)

@@ -134,12 +134,14 @@ def supported(space: ConvexSet) -> SupportedSet | None:
 class SupportCone(Cone):
     """Its variables are the inner iterate's: the point, the equalities' multipliers, and those of each cone in turn."""
 
+    atom: Support
+
     @classmethod
     def centred(cls, atom: Any, u: Array, mu: Array) -> Self:
-        if atom not in _STARTS:
+        if not atom.prepared:
             inner = InnerProblem(atom.body.constraints, atom.body.center, atom.size)
-            _STARTS[atom] = inner, inner.start(u)
-        inner = _STARTS[atom][0]
+            atom.prepared = inner, inner.start(u)
+        inner = atom.prepared[0]
         start = inner.start(u)
         cone, target = cls(atom, _flat(start.points[0], start.multipliers[:1], _variables_of(start))), start.mu
         for _ in range(MOST_STEPS):
@@ -153,14 +155,14 @@ class SupportCone(Cone):
 
     @property
     def inner(self) -> InnerProblem:
-        return _STARTS[self.atom][0]
+        return self.atom.prepared[0]
 
     def by_cone(self, variables: Variables) -> dict[Atom, Variables]:
         rest = iter(variables[2:])
-        return {atom: tuple(next(rest) for _ in own) for atom, own in _variables_of(_STARTS[self.atom][1]).items()}
+        return {atom: tuple(next(rest) for _ in own) for atom, own in _variables_of(self.atom.prepared[1]).items()}
 
     def iterate(self, u: Array) -> Iterate:
-        start, points = _STARTS[self.atom][1], (self.variables[0], u)
+        start, points = self.atom.prepared[1], (self.variables[0], u)
         cones = {atom: type(start.cones[atom])(atom, own) for atom, own in self.by_cone(self.variables).items()}
         multipliers = (self.variables[1], np.zeros(0))
         return Iterate(points, multipliers, cones, self.inner.evaluate(points), mu=0.0, first_mu=start.first_mu)
@@ -191,7 +193,7 @@ class SupportCone(Cone):
         return max(self._at_zero.cones[atom].inverse_largest_step(own) for atom, own in self.by_cone(step).items())
 
     def minorant(self, u: Array, value: Array) -> tuple[Array, Array]:
-        slope = self.inner.slope_at(feasible_points(self.inner, self._at_zero, _STARTS[self.atom][1])[0])
+        slope = self.inner.slope_at(feasible_points(self.inner, self._at_zero, self.atom.prepared[1])[0])
         return slope, value - self.atom.total(slope * u)
 
 
@@ -256,6 +258,5 @@ def _flat(point: Array, multipliers: Sequence[Array], cones: dict[Atom, Variable
 
 
 ALL_CONES = CONES | {Support: SupportCone}
-# Each is worked out once, and kept as long as its set or atom is.
+# A memo of what follows from a set alone, so every call and thread would put the same in it.
 _BODIES: WeakKeyDictionary[ConvexSet, tuple[bool, dict[int, InnerProblem]]] = WeakKeyDictionary()
-_STARTS: WeakKeyDictionary[Atom, tuple[InnerProblem, Iterate]] = WeakKeyDictionary()

@@ -15,7 +15,7 @@ from samplers.functions.batched import PROBE_POINTS, Batched, Probe, notes_of, r
 from samplers.functions.substitution import STEERING
 
 from ..games.expected import ExpectedPayoff, row_count
-from ..games.game import on_points
+from ..games.game import PAYOFF, on_points
 from ..games.payoffs import Bilinear, ImplicitMatrix
 from ..games.placed import PlacedGame
 from ..results.strategy import Strategy, all_pairs
@@ -69,7 +69,7 @@ class Oracle:
         for space in game.spaces:
             if not space.can("inside"):
                 raise ValueError(f"{space!r} has no membership test, so it needs a payoff declared as Bilinear")
-        args = game.examples(FIRST_POINTS), [space.shape for space in game.spaces], "payoff"
+        args = game.examples(FIRST_POINTS), [space.shape for space in game.spaces], PAYOFF
         options: dict[str, Any] = {"memory": self.memory, "lazy": True, "guard": self.budget.guard}
         if isinstance(payoff, ExpectedPayoff):
             ranks = self.ranks if row_count(payoff) >= LEAST_SHARED else ONE_RANK

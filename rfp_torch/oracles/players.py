@@ -130,12 +130,12 @@ class Cost(Energy):
 
     @property
     def source(self) -> object:
-        return type(self), len(self.opposed()[1]) == len(self.opponents)
+        return type(self), len(self.parameter_values()[1]) == len(self.opponents)
 
     def graph(
         self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
     ) -> tuple[Expr, Input | None]:
-        function, (rows, weights) = self.oracle.adapter, self.opposed()
+        function, (rows, weights) = self.oracle.adapter, self.parameter_values()
         if not function or isinstance(function, RowSum) or len(weights) != len(rows):
             raise Untraceable("an opponent for each chain, or rows in chunks")
         far = np.full(rows.shape[1], np.inf)
@@ -143,11 +143,11 @@ class Cost(Energy):
         other = Input(*((-far, far) if extent is None else (corner.cpu().numpy() for corner in extent)))
         pairs = self.player.ordered(examples, self.opponents[:1].expand(len(examples), -1))
         points = [other.whole(), point] if self.player.index else [point, other.whole()]
-        with probing("payoff", examples.device):
+        with probing("payoff"):
             found = trace_function(function, pairs, points, given | {other: rows[:1]}, whole=True, entries=entries)
         return self.player.sign * found.checked_result, other
 
-    def opposed(self) -> tuple[Any, Array]:
+    def parameter_values(self) -> tuple[Any, Array]:
         return self.opponents.cpu().numpy(), np.ones(1)
 
     def charge(self, evaluations: int) -> None:
@@ -182,7 +182,7 @@ class LinearCost(Cost):
         plane = Input(-far, far)
         return multiply(point, plane.whole()[:-1]).sum() + plane.whole()[-1:], plane
 
-    def opposed(self) -> tuple[Any, Array]:
+    def parameter_values(self) -> tuple[Any, Array]:
         return torch.cat([self.slopes, self.offsets[:, None]], 1).cpu().numpy(), np.ones(1)
 
     def noise(self, values: Tensor, point: Tensor | None = None) -> float:
@@ -212,7 +212,7 @@ class MixedCost(Cost):
     def over_opponents(self, table: Tensor) -> Tensor:
         return table @ self.weights
 
-    def opposed(self) -> tuple[Any, Array]:
+    def parameter_values(self) -> tuple[Any, Array]:
         return self.opponents.cpu().numpy(), self.weights.cpu().numpy()
 
     def of_chain(self, index: int) -> Energy:

@@ -3,16 +3,16 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
 from samplers.compiled.compiler import check_compile
-from samplers.core.errors import check_count, check_positive
+from samplers.core.errors import check_count, check_options, check_positive
 from samplers.core.tensors import as_tensor, show
 from samplers.geometry.convex_set import ConvexSet
 from samplers.kernels import check_kernel
@@ -27,9 +27,59 @@ from ..results.solution import Record, Solution
 from ..results.status import REMEDIES, SUCCESSES, ConvergenceWarning, Status
 
 
+class _Common(TypedDict, total=False):
+    """The keywords that every entry point takes. `solve` says what each means."""
+
+    method: str | Method
+    seed: int | None
+    max_seconds: float | None
+    max_rounds: int | None
+    device: torch.device | str | None
+    progress: bool | None
+
+
+class LayerOptions(_Common, total=False):
+    """The keywords of `equilibrium`."""
+
+    eps: float
+
+
+class _Searching(_Common, total=False):
+    """The keywords of the entry points that plan and run methods."""
+
+    kernel: str | Kernel
+    memory: float | None
+    verify: bool
+    max_evaluations: int | None
+    compile: bool | str
+
+
+class BatchOptions(_Searching, total=False):
+    """The keywords of `solve_many`."""
+
+    eps: float
+
+
+class RunOptions(_Searching, total=False):
+    """The keywords of `solve` but `eps`, for an entry point that has a default of its own for that."""
+
+    callback: Callable[[Record], Any] | None
+    warm_start: Solution | None
+    checkpoint: str | os.PathLike[str] | None
+    distributed: bool
+    start: Any
+    threshold: float | None
+
+
+class SolveOptions(RunOptions, total=False):
+    """The keywords of `solve`."""
+
+    eps: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """`solve` says what each means."""
+    """The keywords of a call, checked and with their defaults."""
 
     eps: float = 1e-4
     method: str | Method = "auto"
@@ -49,6 +99,11 @@ class Options:
     max_evaluations: int | None = None
     compile: bool | str = "auto"
     threshold: float | None = None
+
+    @classmethod
+    def of(cls, caller: str, given: Mapping[str, Any]) -> "Options":
+        check_options(caller, given, SolveOptions)
+        return cls(**given)
 
     def __post_init__(self) -> None:
         check_method(self.method)

@@ -78,10 +78,11 @@ def _on_given_sets(
 ) -> Outcome:
     """`whole_Y` is the caller's, if the game has only a box of it."""
     limits = options.limits(started)
+    accepts_random = options.named_method and options.named_method.tests_by_secants and not options.verify
     guard = CallGuard(
         limits.evaluations,
         coarse=options.eps >= COARSE_EPS and not options.verify,
-        accepts_random=bool(options.named_method and options.named_method.tests_by_secants) and not options.verify,
+        random_seed=draw_seed(make_generator(options.seed, torch.device("cpu"))) if accepts_random else None,
     )
     try:
         with until(math.inf if options.distributed else limits.last_moment):

@@ -5,7 +5,6 @@ The opponent is fixed at each of a few points. Tensors are boxes × opponents ×
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 
 from samplers.core.clock import tick
+from samplers.core.process import silenced
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import Atom, PiecewiseLinear, atoms_of
 from samplers.graphs.expressions import Expr, Input, Source
@@ -33,8 +33,7 @@ class LinearMap:
             self._matrix = torch.tensor(M, device=device)
         else:
             M = as_csr(M).sorted_indices()
-            with warnings.catch_warnings():  # that this layout is in beta
-                warnings.simplefilter("ignore")
+            with silenced():  # that this layout is in beta
                 self._matrix = torch.sparse_csr_tensor(M.indptr, M.indices, M.data, M.shape, device=device)
 
     @cached_property

@@ -1,24 +1,22 @@
 """Measure one kernel on one target."""
 
-import warnings
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from ..core.errors import SamplingWarning
+from ..core.errors import check_options
 from ..core.tensors import as_tensor
 from ..reports.diagnostics import diagnose
 from ..reports.samples import Samples
 from ..reports.targets import Target
-from .sampling import sample
+from .sampling import SampleOptions, sample_quietly
 
 
-def measure(target: Target, **options: Any) -> dict[str, Any]:
+def measure(target: Target, **options: Unpack[SampleOptions]) -> dict[str, Any]:
     """The figures for one run of `sample`, each for the worst coordinate. Warm-up is timed apart."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SamplingWarning)
-        result = _drawn(target, **options)
+    check_options("measure", options, SampleOptions)
+    result, troubles = _drawn(target, options)
     ess = float(result.ess.min())
     errors = moment_errors(result.points, target.mean, target.variance)
     return {
@@ -33,10 +31,7 @@ def measure(target: Target, **options: Any) -> dict[str, Any]:
         "divergences": result.divergences,
         "seconds": result.seconds,
         "warmup_seconds": result.warmup_seconds,
-        "warnings": [
-            *(str(warning.message) for warning in caught if warning.category is SamplingWarning),
-            *result.notes,
-        ],
+        "warnings": [*troubles, *result.notes],
     }
 
 
@@ -51,13 +46,13 @@ def repeated(runs: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _drawn(target: Target, **options: Any) -> Samples:
+def _drawn(target: Target, options: SampleOptions) -> tuple[Samples, list[str]]:
     if target.space is not None:
-        return sample(target.energy, target.space, **options)
-    from .model_sampling import sample_model  # Pyro is slow to import
+        return sample_quietly(target.energy, target.space, **options)
+    from .model_sampling import sample_model_quietly  # Pyro is slow to import
 
     assert target.model
-    return sample_model(target.model, **options)
+    return sample_model_quietly(target.model, (), {}, {}, options)
 
 
 def moment_errors(points: Tensor, mean: Any, variance: Any = None) -> tuple[float | None, float | None]:

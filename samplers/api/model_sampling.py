@@ -3,25 +3,28 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
-import pyro
 import torch
 from torch import Tensor
 
-from ..core.errors import SamplingWarning
-from ..core.tensors import borrowed_rng, own_autograd
+from ..core.errors import SamplingWarning, check_options
+from ..core.tensors import own_autograd
 from ..functions.promotion import Promotion
-from ..geometry.convex_set import ConvexSet, check_set
+from ..functions.randomness import Seeded
+from ..geometry.convex_set import ConvexSet
 from ..reports.diagnostics import diagnose
 from ..reports.modes import NOT_CONVEX
 from ..reports.samples import Samples
-from ..sets.product import Product
 from ..sets.unbounded import Reals
-from .pyro_model import Model, Sites
-from .sampling import sample
+from .pyro_model import Latents, Model, Sites
+from .sampling import SampleOptions, sample_quietly
 
 CHECKED = 40  # draws at which the observations are held to their supports
+IMPOSSIBLE = (
+    "the observed site {!r} is outside its support at some draws, so the draws are wrong; check the data, or keep the "
+    "latent sites where it is possible, by `sets=`"
+)
 
 
 def sample_model(
@@ -30,7 +33,7 @@ def sample_model(
     kwargs: Mapping[str, Any] | None = None,
     *,
     sets: Mapping[str, ConvexSet] | None = None,
-    **options: Any,
+    **options: Unpack[SampleOptions],
 ) -> Samples:
     """Draw from the posterior of `model(*args, **kwargs)`, with the kernels and options of `sample`.
 
@@ -44,44 +47,42 @@ def sample_model(
 
         sample_model(model, (torch.ones(3),), chains=4, seed=0).sites["mean"].mean()   # about 0.75
     """
+    result, troubles = sample_model_quietly(model, args, kwargs or {}, sets or {}, options)
+    for trouble in troubles:
+        warnings.warn(trouble, SamplingWarning, stacklevel=2)
+    return result
+
+
+def sample_model_quietly(
+    model: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    sets: Mapping[str, ConvexSet],
+    options: SampleOptions,
+) -> tuple[Samples, list[str]]:
+    """Do what `sample_model` does, but return its warnings."""
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple of the model's arguments, not {type(args).__name__}; write (data,)")
-    with own_autograd(), pyro.validation_enabled(False):
-        with torch.enable_grad(), borrowed_rng(torch.device("cpu"), 0):  # Pyro's first trace draws from the priors
-            posterior = _Posterior(Model(model, args, dict(kwargs or {}), sets or {}), sets or {})
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SamplingWarning)
-            free = sample(posterior.energy, posterior.space, **options)
+    check_options("sample_model", options, SampleOptions)
+    with own_autograd():
+        with torch.enable_grad(), Seeded(0):  # Pyro's first trace draws from the priors
+            posterior = _Posterior(Model(model, args, dict(kwargs), sets, validates=False), sets)
+        free, troubles = sample_quietly(posterior.energy, posterior.space, **options)
         sites, notes = posterior.sites(free.points), posterior.notes()
-        impossible = posterior.impossible_sites(free.points)
-    for name in impossible:
-        advice = "so the draws are wrong; check the data, or keep the latent sites where it is possible, by `sets=`"
-        warnings.warn(f"the observed site {name!r} is outside its support at some draws, {advice}", SamplingWarning, 2)
-    doubts = [str(warning.message) for warning in caught if str(warning.message).startswith(NOT_CONVEX)]
-    for warning in caught:
-        if str(warning.message) not in doubts:
-            warnings.warn(warning.message, stacklevel=2)
+        impossible = [IMPOSSIBLE.format(name) for name in posterior.impossible_sites(free.points)]
+    doubts = [trouble for trouble in troubles if trouble.startswith(NOT_CONVEX)]
     points = torch.cat([draws.flatten(2) if draws.ndim > 2 else draws[..., None] for draws in sites.values()], -1)
     ess, r_hat = diagnose(points)
-    return replace(free, points=points, ess=ess, r_hat=r_hat, sites=sites, notes=(*free.notes, *notes, *doubts))
+    result = replace(free, points=points, ess=ess, r_hat=r_hat, sites=sites, notes=(*free.notes, *notes, *doubts))
+    return result, impossible + [trouble for trouble in troubles if trouble not in doubts]
 
 
 class _Posterior:
     """A model as an energy on one vector: free coordinates for most sites, and its own for a restricted one."""
 
     def __init__(self, model: Model, sets: Mapping[str, ConvexSet]) -> None:
-        if not model.start:
-            raise ValueError("the model has no continuous latent site, so there is nothing to sample")
-        self._model, self._shapes = model, {name: start.shape for name, start in model.start.items()}
-        for name, space in sets.items():
-            if check_set(f"sets[{name!r}]", space).shape != self._shapes[name]:
-                raise ValueError(f"site {name!r} has shape {tuple(self._shapes[name])}, but its set has {space.shape}")
-        self.space = Product(*(sets.get(name) or Reals(shape.numel()) for name, shape in self._shapes.items()))
-
-    def _unpacked(self, point: Tensor) -> Sites:
-        if point.ndim != 1:  # or a batch would be broadcast against the model's own dimensions
-            raise ValueError("the model takes one point at a time")
-        return {name: part.reshape(shape) for (name, shape), part in zip(self._shapes.items(), self.space.split(point))}
+        latents = Latents(model.start, sets, lambda start: Reals(start.numel()))
+        self._model, self._unpacked, self.space = model, latents.unpack, latents.space
 
     def energy(self, point: Tensor) -> Tensor:
         return self._model(self._unpacked(point))
@@ -97,7 +98,7 @@ class _Posterior:
 
     def impossible_sites(self, points: Tensor) -> list[str]:
         flat = points.flatten(0, 1)
-        with Promotion(flat.dtype), borrowed_rng(torch.device("cpu"), 0):
+        with Promotion(flat.dtype), Seeded(0):
             found = [self._model.impossible_sites(self._unpacked(point)) for point in flat[:: len(flat) // CHECKED + 1]]
         return sorted({name for names in found for name in names})
 
@@ -105,7 +106,7 @@ class _Posterior:
         """From chains × draws × size, in the sites' own coordinates."""
 
         def constrained(point: Tensor) -> Sites:
-            return self._model.constrained(self._unpacked(point))[0]
+            return self._model.constrained(self._unpacked(point))
 
         flat = torch.cat([self.space.center.to(points)[None], points.flatten(0, 1)])  # there may be no draws
         try:
@@ -115,4 +116,4 @@ class _Posterior:
             with Promotion(flat.dtype):
                 each = list(map(constrained, flat))
             sites = {name: torch.stack([values[name] for values in each]) for name in each[0]}
-        return {name: sites[name][1:].reshape(points.shape[:2] + sites[name].shape[1:]) for name in self._shapes}
+        return {name: sites[name][1:].reshape(points.shape[:2] + sites[name].shape[1:]) for name in self._model.start}

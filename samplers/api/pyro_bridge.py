@@ -17,9 +17,8 @@ from ..densities.potentials import first_frame
 from ..geometry.convex_set import ConvexSet, check_set
 from ..kernels import check_kernel
 from ..kernels.base import Kernel
-from ..sets.product import Product
 from ..sets.unbounded import Reals
-from .pyro_model import Model, Sites
+from .pyro_model import Latents, Model, Sites
 
 FIRST_WINDOW = 25  # warm-up draws before the first fit of the frame; each later window is twice as long
 FIRST_TRIES = 200
@@ -75,16 +74,11 @@ class PyroKernel(MCMCKernel):
         given = self._given or {}
         params = {**(self._model.start if self._model else {}), **given}
         for name, space in self._sets.items():
-            if name in params and params[name].shape != space.shape:
-                raise ValueError(f"site {name!r} has shape {tuple(params[name].shape)}, but its set has {space.shape}")
-            params[name] = space.center.reshape(space.shape).to(params.get(name, space.center))
-        if not params:
-            raise ValueError("no latent site is known; give `sets`, or `initial_params` to MCMC")
-        self._like, self._names = params, sorted(params)
-        device = params[self._names[0]].device
-        self._parts = [(self._sets.get(name) or _Reals(params[name])).to(device) for name in self._names]
-        self._space = Product(*self._parts)
-        self._energy = _Joint(self._evaluate)
+            params.setdefault(name, space.center.reshape(space.shape))
+        device = next((start.device for start in params.values()), torch.device("cpu"))
+        sets = {name: space.to(device) for name, space in self._sets.items()}
+        self._latents = Latents(dict(sorted(params.items())), sets, lambda start: _Reals(start).to(device))
+        self._space, self._energy = self._latents.space, _Joint(self._evaluate)
         self._sampler = Sampler.choose(self._kernel, self._space, self._energy, exact=True)
         dimension = self._space.dimension
         frame, tuning = first_frame(self._space, self._sampler.form), self._sampler.kernel.tuning(dimension)
@@ -98,7 +92,11 @@ class PyroKernel(MCMCKernel):
         self._accepted, self._initial = 0.0, self._draw()
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        """One draw. The chain keeps its own position, as Pyro's kernels do."""
+        """Take one step. The chain keeps its own position, as Pyro's kernels do.
+
+        `MCMC` drives the loop and fixes the number of warm-up steps, and there is one chain. So the windows of
+        adaptation are kept here, apart from those of `chains/`, which decide for themselves when they are done.
+        """
         self._count += 1
         adapting = self._count <= self._warmup
         with own_autograd():
@@ -140,7 +138,7 @@ class PyroKernel(MCMCKernel):
             potential = self._sampler.potential(self._ensemble, self._energy)
             tries = self._sampler.scatter(FIRST_TRIES, self._generator).position
             origin, start = self._ensemble.position, 0
-            for name, part in zip(self._names, self._parts):
+            for name, part in self._latents.parts.items():
                 own = slice(start, start := start + part.dimension)
                 if name not in self._sets:
                     tries[: FIRST_TRIES // 2, own] = 0  # where Pyro, or the user, put it
@@ -152,12 +150,12 @@ class PyroKernel(MCMCKernel):
         raise ValueError("the density is zero wherever it was tried; make each set overlap its site's prior")
 
     def _unpack(self, point: Tensor) -> Sites:
-        return {name: part.to(self._like[name]) for name, part in zip(self._names, self._space.split(point))}
+        return {name: part.to(self._latents.starts[name]) for name, part in self._latents.unpack(point).items()}
 
     def _draw(self) -> Sites:
         with own_autograd():
             free = self._unpack(self._sampler.points(self._ensemble)[0])
-            return self._model.constrained(free)[0] if self._model else free
+            return self._model.constrained(free) if self._model else free
 
     def _evaluate(self, point: Tensor) -> Tensor:
         potential = self._model or self.potential_fn

@@ -1,8 +1,10 @@
 """A Pyro model as a potential on free coordinates, whose supports may depend on other sites."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
+import pyro
 import torch
 from pyro import poutine
 from pyro.infer.mcmc.util import initialize_model
@@ -12,6 +14,10 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 from torch.distributions.transforms import identity_transform
 
+from ..core.process import LENDING
+from ..geometry.convex_set import ConvexSet, check_set
+from ..sets.product import Product
+
 Sites = dict[str, Tensor]
 
 
@@ -19,10 +25,23 @@ class Model:
     """`restricted` sites stay in their own coordinates. The others go to R^n, as under Pyro's kernels.
 
     Pyro fixes each site's transform from one trace, which is wrong for b ~ U(0, a). Such a site's transform is taken
-    afresh in each run of the model.
+    afresh in each run of the model. Unless it `validates`, its distributions skip their argument checks.
     """
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any, restricted: Collection[str]) -> None:
+    def __init__(
+        self, model: Callable[..., Any], args: Any, kwargs: Any, restricted: Collection[str], validates: bool = True
+    ) -> None:
+        self._validates = validates
+        with self._running():
+            self._trace(model, args, kwargs, restricted)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Pyro has one stack of handlers and one switch for validation, so threads take turns."""
+        with LENDING, nullcontext() if self._validates else pyro.validation_enabled(False):
+            yield
+
+    def _trace(self, model: Callable[..., Any], args: Any, kwargs: Any, restricted: Collection[str]) -> None:
         self.start, _, _, trace = initialize_model(model, args, kwargs)
         unknown = set(restricted) - set(self.start)
         if unknown:
@@ -48,10 +67,16 @@ class Model:
 
     def impossible_sites(self, free: Sites) -> list[str]:
         """The observed sites whose values lie outside their supports, of which `log_prob` takes no notice."""
-        trace = poutine.trace(poutine.condition(self._run, self.constrained(free)[0])).get_trace()
+        with self._running():
+            trace = poutine.trace(poutine.condition(self._run, self._constrained(free)[0])).get_trace()
         return [name for name, site in trace.nodes.items() if name not in free and _is_impossible(site)]
 
-    def constrained(self, free: Sites) -> tuple[Sites, Any]:
+    def constrained(self, free: Sites) -> Sites:
+        """Map free coordinates to the sites' own values."""
+        with self._running():
+            return self._constrained(free)[0]
+
+    def _constrained(self, free: Sites) -> tuple[Sites, Any]:
         """The sites' values and the log-Jacobian, which is −∞ where a restricted site leaves its prior's support."""
         placing = _Placing(free, self._restricted)
         try:
@@ -67,13 +92,36 @@ class Model:
 
     def __call__(self, free: Sites) -> Tensor:
         try:
-            values, log_jacobian = self.constrained(free)
-            outside = isinstance(log_jacobian, float) and log_jacobian < 0
-            return torch.full((), torch.inf, device="cpu") if outside else self._potential(values) - log_jacobian
+            with self._running():
+                values, log_jacobian = self._constrained(free)
+                outside = isinstance(log_jacobian, float) and log_jacobian < 0
+                return torch.full((), torch.inf, device="cpu") if outside else self._potential(values) - log_jacobian
         except ValueError as error:
             if "to satisfy the constraint" not in str(error) and "within the support" not in str(error):
                 raise
             return torch.full((), torch.inf, device="cpu")  # far out, a transform rounds onto the support's edge
+
+
+class Latents:
+    """The latent sites as one point of a product set. A site with no set of its own gets `free_set` of its start."""
+
+    def __init__(self, starts: Sites, sets: Mapping[str, ConvexSet], free_set: Callable[[Tensor], ConvexSet]) -> None:
+        if not starts:
+            raise ValueError(
+                "there is no continuous latent site to sample; with a potential_fn, give `sets`, or `initial_params` "
+                "to MCMC"
+            )
+        for name, space in sets.items():
+            if check_set(f"sets[{name!r}]", space).shape != starts[name].shape:
+                raise ValueError(f"site {name!r} has shape {tuple(starts[name].shape)}, but its set has {space.shape}")
+        self.starts, self.parts = starts, {name: sets.get(name) or free_set(start) for name, start in starts.items()}
+        self.space = Product(*self.parts.values())
+
+    def unpack(self, point: Tensor) -> Sites:
+        if point.ndim != 1:  # or a batch would be broadcast against the model's own dimensions
+            raise ValueError("the model takes one point at a time")
+        pieces = zip(self.starts.items(), self.space.split(point))
+        return {name: piece.reshape(start.shape) for (name, start), piece in pieces}
 
 
 class _Outside(Exception):

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict
 
 import torch
 from torch import Generator
@@ -30,6 +30,20 @@ from ..reports.samples import Samples, troubles
 
 MOST_NUMBERS = 2**35
 WARM_UP_SHARE = 0.6  # of `max_seconds`
+
+
+class SampleOptions(TypedDict, total=False):
+    """The keyword options of `sample`, which says what each means."""
+
+    draws: int
+    chains: int
+    kernel: str | Kernel
+    seed: int | None
+    device: torch.device | str | None
+    dtype: torch.dtype
+    progress: bool | None
+    max_seconds: float | None
+    compile: bool | str
 
 
 def sample(
@@ -60,6 +74,28 @@ def sample(
         result = sample(lambda z: -2 * z.log().sum(-1), Simplex(10), seed=0)   # Dirichlet(3)
         result.points.shape   # (64, 1000, 10)
     """
+    result, found = sample_quietly(
+        energy, space, draws, chains, kernel, seed, device, dtype, progress, max_seconds, compile
+    )
+    for trouble in found:
+        warnings.warn(trouble, SamplingWarning, stacklevel=2)
+    return result
+
+
+def sample_quietly(
+    energy: Callable[..., Any] | None,
+    space: ConvexSet,
+    draws: int = 1000,
+    chains: int = 64,
+    kernel: str | Kernel = "auto",
+    seed: int | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.float64,
+    progress: bool | None = None,
+    max_seconds: float | None = None,
+    compile: bool | str = "auto",
+) -> tuple[Samples, list[str]]:
+    """Do what `sample` does, but return its warnings. Catching them would touch the filters of every thread."""
     check_compile(compile)
     check_count("draws", draws)
     check_count("chains", chains)
@@ -86,9 +122,7 @@ def sample(
     late = _now(where) - started
     result = result or _nothing(space, chains, "time_limit" if late > WARM_UP_SHARE * seconds else "interrupted", late)
     result = replace(result, notes=(*notes_of(functions), *dict.fromkeys(compiler.notes if compiler else ())))
-    for trouble in troubles(result, movable=result.points.numel() > 0 and space.dimension > 0) + doubts:
-        warnings.warn(trouble, SamplingWarning, stacklevel=2)
-    return result
+    return result, troubles(result, movable=result.points.numel() > 0 and space.dimension > 0) + doubts
 
 
 def potential(energy: Callable[..., Any] | None, space: ConvexSet, *, form: str = "auto") -> Potential:

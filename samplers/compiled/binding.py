@@ -107,8 +107,8 @@ class Binding:
         )
 
     def _constants(self, energy: Energy) -> tuple[Any, ...]:
-        (rows, weights), opponent = energy.opposed(), self._traced.opponent
-        return self._traced.program.constants({opponent: rows} if opponent else {}), np.ascontiguousarray(
+        (rows, weights), parameter = energy.parameter_values(), self._traced.parameter
+        return self._traced.program.constants({parameter: rows} if parameter else {}), np.ascontiguousarray(
             weights, float
         )
 

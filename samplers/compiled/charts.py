@@ -28,10 +28,10 @@ class Chart:
 
 @dataclass(frozen=True, eq=False)
 class TracedPotential:
-    """With the input that stands for the energy's opponent."""
+    """With the input that stands for the energy's parameter."""
 
     program: Program
-    opponent: Input | None
+    parameter: Input | None
     free: Any
 
     @classmethod
@@ -40,8 +40,8 @@ class TracedPotential:
         lifted = potential.frame.lift(position)
         chart = (_through_bijection if potential.form == "bijection" else _within_walls)(potential, lifted)
         given = {chart.variable: lifted.numpy()[:, chart.free]}
-        energy, opponent = potential.energy.graph(chart.point, potential.points(position), given, entries)
-        return cls(Program(chart.variable, energy, chart.base, chart.walls, chart.point), opponent, chart.free)
+        energy, parameter = potential.energy.graph(chart.point, potential.points(position), given, entries)
+        return cls(Program(chart.variable, energy, chart.base, chart.walls, chart.point), parameter, chart.free)
 
 
 def _through_bijection(potential: Potential, lifted: Tensor) -> Chart:

@@ -6,12 +6,13 @@ No decision here looks at the clock, so that a seed gives one answer.
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
+from ..core.process import SharedSetting
 from ..core.tensors import draw_seed
 from ..densities.potentials import Potential
 from ..graphs.expressions import Untraceable
@@ -29,6 +30,8 @@ CHECKED_CHAINS = 8
 FIRST_CHECK = 16  # the call from which running chains are held to the eager potential
 FIRST_AGREEMENT = 1e-6  # of the log density, at the chains' starts
 DRIFT = 1e-3  # the same while they run: a density that is off by less moves no estimate by a standard error
+# A thread that starts while another has set the count to 1 inherits that, and must not take it for the user's.
+THREAD_COUNT = SharedSetting(lambda: nullcontext(torch.get_num_threads()))
 
 
 def check_compile(mode: object) -> None:
@@ -48,23 +51,17 @@ class Compiler:
         self.faults: list[str] = []
         self._bindings: dict[object, Binding | None] = {}
         self._calls: Counter[object] = Counter()
-        self._threads, self._holds_threads, self._seed = torch.get_num_threads(), False, 0
+        self._threads, self._hold, self._seed = torch.get_num_threads(), ExitStack(), 0
 
     @contextmanager
     def holding_threads(self) -> Iterator[None]:
         """Torch has one thread while steps are compiled, since its sums round differently on more."""
-        self._holds_threads = self._threads > 1
-        try:
-            if self._holds_threads:
+        with self._hold:
+            self._threads = self._hold.enter_context(THREAD_COUNT.held())
+            if self._threads > 1:
+                self._hold.callback(torch.set_num_threads, self._threads)
                 torch.set_num_threads(1)
             yield
-        finally:
-            self._release_threads()
-
-    def _release_threads(self) -> None:
-        if self._holds_threads:
-            torch.set_num_threads(self._threads)
-        self._holds_threads = False
 
     def steps(
         self, kernel: Kernel, position: Tensor, potential: Potential, tuning: Tuning, generator: Generator,
@@ -102,7 +99,7 @@ class Compiler:
 
     def _fall_back(self, note: str) -> None:
         self.notes.append(note)
-        self._release_threads()
+        self._hold.close()
 
     def _attempt(self, kernel: Kernel, position: Tensor, potential: Potential, tuning: Tuning) -> Binding | None:
         if kernel.name == "exact":  # it has no steps to speak of
@@ -121,7 +118,7 @@ class Compiler:
         if position.device.type != "cpu" or position.dtype != torch.float64:
             raise NotCompiled("compiled steps are for float64 on the CPU")
         traced = TracedPotential.of(potential, position[:3], AUTO_ENTRIES if self.is_auto else WHOLE_ENTRIES)
-        is_large = traced.program.work * len(potential.energy.opposed()[1]) > LARGE_WORK
+        is_large = traced.program.work * len(potential.energy.parameter_values()[1]) > LARGE_WORK
         if self.is_auto and is_large and len(position) > MANY_CHAINS and not kernel.reflects(potential):
             raise NotCompiled("torch is as quick on so large an energy; compile=True insists")
         binding = Binding(traced, library(), self._threads)

@@ -85,7 +85,7 @@ class Program:
         self.outputs = *outputs, walls.size, point_place, point.size
 
     def constants(self, given: Mapping[Any, Array]) -> Array:
-        """A row for each of the opponent's points."""
+        """Evaluate what does not depend on the point, with a row for each value of the energy's parameter."""
         values, count = forward(self._fixed, given).values, max(map(len, given.values()), default=1)
         constants, start = np.empty((count, self._constant_count)), 0
         for u in self._expressions:

@@ -1,11 +1,14 @@
 """Errors for bad input, and the checks that many callers share."""
 
+import difflib
 import importlib
 import math
 import os
 import sys
+from collections.abc import Mapping
 from numbers import Integral, Real
 from types import ModuleType
+from typing import Any
 
 SET_BYTES = 32  # for each coordinate: a centre, two corners, and a copy on the way
 
@@ -19,7 +22,7 @@ class UnboundedSetError(ValueError):
 
 
 class PayoffError(ValueError):
-    """A user's function (payoff, energy or oracle) cannot be called, is random, or is not finite."""
+    """A user's function cannot be called, is random, or is not finite."""
 
 
 class UnfitKernelError(ValueError):
@@ -71,3 +74,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         package = module.split(".")[0]
         raise ImportError(f"this needs {package}, from rfp-torch's [{extra}] extra: pip install {package}") from error
+
+
+def check_options(caller: str, options: Mapping[str, Any], known: type) -> None:
+    """Refuse a keyword that is not in the `known` typed dictionary, as Python would for a plain signature."""
+    names = sorted(known.__annotations__)
+    for name in sorted(options.keys() - names):
+        near = difflib.get_close_matches(name, names, 1)
+        advice = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(names)}"
+        raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}; {advice}")

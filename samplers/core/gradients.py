@@ -11,7 +11,7 @@ from .tensors import is_functionalizing, outside_transform
 
 NOT_THROUGH = (
     "the result depends on tensors that define {}, and cannot be differentiated through them. "
-    "Detach them (or freeze the module), or move that constraint into the payoff with a multiplier"
+    "Detach them (or freeze the module), or move that constraint into the objective with a multiplier"
 )
 NOT_TWICE = "the second derivative of {} is not available; differentiate it once, or take differences of its gradients"
 

@@ -54,13 +54,17 @@ class Energy:
     def graph(
         self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
     ) -> tuple[Expr, Input | None]:
-        """The energy of `point`, which is each of the `examples` for those inputs; and the input for its opponent."""
+        """Trace the energy of `point`, which is each of the `examples` for those inputs.
+
+        An energy may be a weighted sum of one function over several values of a parameter. The input that stands for
+        that parameter is returned too, so that its values can change with no new trace.
+        """
         if not self.zero:
             raise Untraceable("an energy with no graph")
         return as_expr(np.zeros(1)), None
 
-    def opposed(self) -> tuple[Any, Array]:
-        """The values of that input, and their weights."""
+    def parameter_values(self) -> tuple[Any, Array]:
+        """Return the values of that parameter, and their weights."""
         return None, np.ones(1)
 
     def charge(self, evaluations: int) -> None:
@@ -96,7 +100,7 @@ class FunctionEnergy(Energy):
     def graph(
         self, point: Expr, examples: Tensor, given: dict[Input, Array], entries: float
     ) -> tuple[Expr, Input | None]:
-        with probing(self.function.role, examples.device):
+        with probing(self.function.role):
             found = trace_function(self.function, [examples], [point], given, whole=True, entries=entries)
         return found.checked_result, None
 

@@ -1,7 +1,6 @@
-"""The one adapter for payoffs, energies and oracles: whatever the user wrote becomes a function of flat batches."""
+"""The one adapter for a user's functions: whatever the user wrote becomes a function of flat batches."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -14,8 +13,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..core.errors import PayoffError
+from ..core.process import silenced
 from ..core.tensors import show
-from .conventions import Convention, differentiated, in_float32, repeated, rows_of
+from .conventions import Convention, Role, differentiated, in_float32, repeated, rows_of
 from .cost import CallCost, fit_cost
 from .guard import CallGuard
 from .probing import (
@@ -31,16 +31,16 @@ from .probing import (
     repeat_calls,
     short_segments,
 )
+from .randomness import GlobalStates, Seeded
 
 MEMORY = 2**29  # bytes that one chunk's activations may take
 MOST_ROWS = 2**12  # past this a chunk falls out of the cache and gains nothing
 CHECKED_SIZES = 32  # a batch is held to its rows at each new size, up to this many sizes
 FIRST_RECHECK = 16  # and then at every power of two calls, from this one
-MOST_NUDGE = 2e-6  # so that a payoff in half precision is not kept far from the boundary
-WRITES = "writes to a module, which is put back after each call; to make its weights a player, use `Parameters`"
+MOST_NUDGE = 2e-6  # so that a function in half precision is not kept far from the boundary
+WRITES = "writes to a module, which is put back after each call; to let its weights vary, use `Parameters`"
 RANDOM = (
-    "is random: two calls at one point gave different values. Call `.eval()` on a module with dropout, "
-    "or fix the draws (see ExpectedPayoff)"
+    "is random: two calls at one point gave different values. Call `.eval()` on a module with dropout, or fix the draws"
 )
 PROBE_POINTS = 24  # the least number of example rows that a full probe is given
 TRIAL_ROWS = 64  # that `measure_cost` can take at most
@@ -68,7 +68,7 @@ class Batched:
         function: Callable[..., Any],
         examples: Sequence[Tensor],
         shapes: Sequence[tuple[int, ...]],
-        role: str,
+        role: str | Role,
         *,
         boolean: bool = False,
         allow_infinite: bool = False,
@@ -77,6 +77,7 @@ class Batched:
         lazy: bool = False,
         guard: CallGuard | None = None,
     ) -> None:
+        role = role if isinstance(role, Role) else Role(role)
         if not callable(function):
             raise PayoffError(f"the {role} must be a function or a torch module, not {type(function).__name__}")
         self._given, self.role, self._shapes = function, role, shapes
@@ -92,11 +93,12 @@ class Batched:
         self._pending: list[tuple[Tensor, Sequence[Tensor]]] | None = None
         self._unchecked: list[tuple[Tensor, Sequence[Tensor]]] = []
         self.examples = [example[: self._safe_batch(len(examples[0]))] for example in examples]
-        with probing(role, examples[0].device):
+        with probing(role):
+            states = GlobalStates()
             self.single, self.example_values = find_single(function, shapes, self.examples, role, live, self.guard)
             seconds, self.is_random = repeat_calls(self.single, self.examples, self.example_values)
             if self.is_random:
-                self._accept_randomness()
+                self._accept_randomness(states)
         self.cost = CallCost(per_row=seconds)
         self._check_finite(self.example_values, self.examples)
         self._call = self.single
@@ -105,15 +107,14 @@ class Batched:
         if not lazy:
             self.probe(examples)
 
-    def _accept_randomness(self) -> None:
+    def _accept_randomness(self, before: GlobalStates) -> None:
         """Its Monte Carlo error counts as noise. That would hide a wrong batching or gradient, so neither is tried."""
-        if not self.guard.accepts_random:
-            hint = (
-                ", or name method='cutting_plane' with no `verify`, which measures the noise"
-                if len(self._shapes) == 2
-                else ""
-            )
-            raise PayoffError(f"the {self.role} {RANDOM}{hint}")
+        draws_from_torch = before.torch_has_moved
+        before.rewind_if_alone()
+        if self.guard.random_seed is None:
+            raise PayoffError(f"the {self.role} {RANDOM}{self.role.if_random}")
+        if draws_from_torch:
+            self.guard.stream = Seeded(self.guard.random_seed)
         self.noise = monte_carlo_error(self.single, self.examples)
         self.lose_gradients(f"it is random. Bounds are on its mean, if no value is off by over {self.noise:.2g}")
 
@@ -133,7 +134,7 @@ class Batched:
         """
         if not self.cost.is_costly:
             return
-        with probing(self.role, self.example_values.device), self.guard.uncounted(), suppress(Exception):
+        with probing(self.role), self.guard.uncounted(), suppress(Exception):
             way = first_plausible(self._batchings(), self.examples, self.example_values)
             if way:
                 self.cost = fit_cost(lambda rows: way(repeated(self.examples, rows)))
@@ -141,7 +142,7 @@ class Batched:
     def probe(self, examples: Sequence[Tensor], depth: Probe = Probe.FULL) -> None:
         """Measure the rounding, try autograd, and find the fastest batching that gives the same values."""
         full, points, values = depth == Probe.FULL, self.examples, self.example_values
-        with probing(self.role, examples[0].device):
+        with probing(self.role):
             count = self._safe_batch(len(examples[0]))
             if full and len(values) != count:
                 points = [example[:count] for example in examples]
@@ -163,7 +164,7 @@ class Batched:
         """After a probe: measure `estimate_error`, if the function is a float32 model that is being widened."""
         if self.differentiable and (narrow := self.narrow):
             # A function may mix precisions in a way that only promotion serves.
-            with probing(self.role, self.example_values.device), suppress(Exception):
+            with probing(self.role), suppress(Exception):
                 errors = (narrow(rows_of(self.examples, 0, 2)) - self.example_values[:2]).abs()
                 self.estimate_error = float(errors.nan_to_num(math.inf).max())
 
@@ -209,8 +210,7 @@ class Batched:
 
     def attempt_alone(self, *args: Tensor) -> Tensor:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with silenced(), np.errstate(all="ignore"):
                 values = Batched._run(self, args, [])[0]
             return torch.where(values.isfinite(), values, torch.nan)
         except Exception:  # such as math.log(0)
@@ -233,7 +233,8 @@ class Batched:
     def trainable_tensors(self, *args: Tensor) -> list[Tensor]:
         """The tensors that the user's own function reads and that need grad."""
         arrays = "promoted" if self.single.arrays == "given" else self.single.arrays
-        return replace(self.single, function=self._given, arrays=arrays).watched(args).learned
+        read = replace(self.single, function=self._given, arrays=arrays).watched(args).read
+        return [tensor for tensor in read if tensor.requires_grad]
 
     def value_and_grad(self, args: Sequence[Tensor], wrt: Sequence[int]) -> tuple[Tensor, list[Tensor]]:
         """The values, and each row's gradient with respect to the arguments numbered in `wrt`."""
@@ -349,9 +350,8 @@ class Batched:
             self._pending.append((values, args))
         elif self._bad(values).any():
             at = int(self._bad(values).nonzero()[0])
-            names = "z" if len(args) == 1 else "xy"
             points = [arg[at % len(arg)].reshape(shape) for arg, shape in zip(args, self._shapes)]
-            where = ", ".join(f"{name} = {show(point)}" for name, point in zip(names, points))
+            where = ", ".join(f"{name} = {show(point)}" for name, point in zip(self.role.arguments, points))
             raise PayoffError(
                 f"the {self.role} is {float(values[at])} at {where}. It must be finite on the whole set: "
                 "mend it there, or shrink the set"

@@ -3,7 +3,6 @@
 import copy
 import itertools
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -15,9 +14,28 @@ from torch import Tensor, nn
 
 from ..core.clock import tick
 from ..core.errors import PayoffError
+from ..core.process import LENDING, silenced
 from .guard import CallGuard
 from .promotion import Promotion
 from .watching import Watch
+
+
+@dataclass(frozen=True)
+class Role:
+    """What messages call a function and its arguments, and the caller's own remedies for three common faults."""
+
+    name: str
+    arguments: Sequence[str] = ("z",)
+    if_random: str = ""
+    if_tuple: str = ""
+    if_module_refuses: str = ""
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class ReturnsTuple(PayoffError):
+    """A function gave several results where one number is needed."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +60,7 @@ class Convention:
             values = self._apply(*(arg.expand(count, *arg.shape[1:]).contiguous() for arg in shaped))
         elif self.batching == "vmap":
             dims = tuple(0 if len(arg) == count else None for arg in shaped)
-            with warnings.catch_warnings():  # the user never asked for vmap, so its advice would only puzzle
-                warnings.filterwarnings("ignore", "There is a performance drop")
+            with silenced("There is a performance drop"):  # the user never asked for vmap, so this would only puzzle
                 values = torch.vmap(self._apply, dims)(*(arg if dim == 0 else arg[0] for arg, dim in zip(shaped, dims)))
         else:
             rows = [arg.split(1) if self.batching == "loop_of_batches" else arg.unbind() for arg in shaped]
@@ -71,8 +88,7 @@ class Convention:
                 with Promotion(args[0].dtype) if "promoted" in self.arrays else nullcontext():
                     result = self.function(*args)
         if isinstance(result, tuple) and len(result) > 1:
-            hint = "; only zero-sum games are solved, so give what y wins from x" if len(args) == 2 else ""
-            raise PayoffError(f"it returned a tuple of {len(result)}, and must return the number alone{hint}")
+            raise ReturnsTuple(f"it returned a tuple of {len(result)}, and must return the number alone")
         if not isinstance(result, Tensor):
             array = np.asarray(result)
             if array.dtype.kind not in "fiub":
@@ -163,7 +179,7 @@ class _Learns(BaseException):
 
 
 @contextmanager
-def refusing_to_learn(role: str) -> Iterator[None]:
+def refusing_to_learn(role: str | Role) -> Iterator[None]:
     """Stop a normalisation layer in training mode before it changes its statistics, wherever the function hides it."""
     thread = threading.get_ident()
 
@@ -187,7 +203,8 @@ def _private_copy(function: Callable[..., Any], like: Tensor) -> Callable[..., A
     if module_of(function) is None:
         return function
     try:
-        twin = copy.deepcopy(function)
+        with LENDING:
+            twin = copy.deepcopy(function)
     except Exception:  # a module may hold anything; promotion serves those that cannot be copied
         return function
     module = module_of(twin)

@@ -1,9 +1,11 @@
 """What goes on around each call of a user's function: counting it, and leaving its modules as they were."""
 
 import copy
+import itertools
 import math
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -13,28 +15,34 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..core.clock import OutOfCalls
+from ..core.process import LENDING, SharedSetting
 from .promotion import NARROW, writes_in_place
+from .randomness import Seeded
 
 HEAVY = 2**20  # weights, past which a model is worth keeping out of float64
 REBINDS = "__set__"  # how torch names `tensor.data = ...`
 EXPOSES = "__get__"  # and `tensor.data`, which can then be written unseen
+EAGER = SharedSetting(lambda: torch.compiler.set_stance("force_eager"))
 
 
 class CallGuard:
     """Counts the rows evaluated, up to `limit`, and undoes a function's writes to its modules.
 
-    With `coarse`, float32 is precise enough for a heavy model. With `accepts_random`, a function may draw afresh
-    at each call.
+    With `coarse`, float32 is precise enough for a heavy model. With a `random_seed`, a function may draw afresh at
+    each call, and torch's random numbers then come from a `stream` of its own. While `draw` is set, each call takes
+    the same ones.
     """
 
-    def __init__(self, limit: float = math.inf, coarse: bool = False, accepts_random: bool = False) -> None:
-        self.accepts_random = accepts_random
+    def __init__(self, limit: float = math.inf, coarse: bool = False, random_seed: int | None = None) -> None:
+        self.random_seed = random_seed
+        self.stream: Seeded | None = None
+        self.draw: int | None = None
         self.calls, self.limit, self._coarse = 0, limit, coarse
         self._weights: dict[int, int] = {}
         self._owned: set[int] = set()
         self._kept: dict[int, tuple[Tensor, Tensor, Tensor]] = {}  # a tensor, its data, and a copy of that
         self._scripts: dict[nn.Module, nn.Module | None] = {}
-        self.writes = self._discovering = False
+        self.writes = self._discovering = self.runs_compiled_code = False
         self.first_call: tuple[list[Tensor], float] | None = None  # an answer for a run that has time for no other
 
     @property
@@ -59,9 +67,10 @@ class CallGuard:
             self.calls, self.limit = calls, limit
 
     def meet(self, module: nn.Module) -> None:
-        tensors = [*module.parameters(), *module.buffers()]
-        self._owned.update(map(id, tensors))
-        self._weights.update({id(tensor): tensor.numel() for tensor in module.parameters() if tensor.dtype in NARROW})
+        with LENDING:
+            weights, buffers = list(module.parameters()), list(module.buffers())
+        self._owned.update(map(id, (*weights, *buffers)))
+        self._weights.update({id(tensor): tensor.numel() for tensor in weights if tensor.dtype in NARROW})
         if isinstance(module, torch.jit.ScriptModule):
             self._scripts.setdefault(module, None)
 
@@ -80,32 +89,30 @@ class CallGuard:
 
         self._discovering = True
         try:
-            with nn.modules.module.register_module_forward_pre_hook(met), _Writes(self):
+            with nn.modules.module.register_module_forward_pre_hook(met), _Discovery(self):
                 yield
         finally:
             self._discovering = False
 
     def around(self, widened: bool) -> Any:
         """A context for one call. It is empty for most functions, since it runs within trajectories."""
-        plain = not (self._discovering or self._kept or self._scripts or "torch._dynamo" in sys.modules)
+        plain = not (self._discovering or self._kept or self._scripts or self.runs_compiled_code or self.stream)
         return nullcontext() if plain else self._guarded(widened)
 
     @contextmanager
     def _guarded(self, widened: bool) -> Iterator[None]:
         """Compiled code runs eagerly, since every new batch size would compile it again."""
         with ExitStack() as stack:
-            if (
-                "torch._dynamo" in sys.modules
-                and hasattr(torch.compiler, "set_stance")
-                and not torch.compiler.is_compiling()
-            ):
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            if self._kept or self._scripts:
+                stack.enter_context(LENDING)
+            if (self._discovering or self.runs_compiled_code) and _has_stance() and not torch.compiler.is_compiling():
+                stack.enter_context(EAGER.held())
             for module in list(self._scripts) if widened else ():
                 stack.enter_context(self._in_float64(module))
-            try:
-                yield
-            finally:
-                self._restore()
+            stack.callback(self._restore)
+            if self.stream:
+                stack.enter_context(self.stream if self.draw is None else Seeded(self.draw))
+            yield
 
     @contextmanager
     def _in_float64(self, module: nn.Module) -> Iterator[None]:
@@ -127,8 +134,18 @@ class CallGuard:
                 data.copy_(values)
 
 
-class _Writes(TorchFunctionMode):
-    """Has the guard keep a copy of each of a module's tensors before it is written."""
+def _has_stance() -> bool:
+    return "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance")
+
+
+def _is_within_compiled_code() -> bool:
+    """Say whether a `torch.compile` wrapper has been entered since the guard's caller last called a function."""
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe()))
+    return "torch._dynamo.eval_frame" in itertools.takewhile(lambda name: name != f"{__package__}.conventions", modules)
+
+
+class _Discovery(TorchFunctionMode):
+    """Has the guard keep a copy of each of a module's tensors before it is written, and tells it of compiled code."""
 
     def __init__(self, guard: CallGuard) -> None:
         super().__init__()
@@ -139,4 +156,5 @@ class _Writes(TorchFunctionMode):
         data = name in (REBINDS, EXPOSES) and getattr(func.__self__, "__name__", "") == "data"  # type: ignore[attr-defined]
         if args and (data or (writes_in_place(name) and name not in (REBINDS, "requires_grad_"))):
             self._guard.keep(args[0])
+        self._guard.runs_compiled_code |= _has_stance() and _is_within_compiled_code()
         return func(*args, **(kwargs or {}))

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -11,8 +10,17 @@ import torch
 from torch import Tensor
 
 from ..core.errors import PayoffError
-from ..core.tensors import borrowed_rng
-from .conventions import Convention, conventions, differentiated, module_of, refusing_to_learn, rows_of
+from ..core.process import silenced
+from .conventions import (
+    Convention,
+    ReturnsTuple,
+    Role,
+    conventions,
+    differentiated,
+    module_of,
+    refusing_to_learn,
+    rows_of,
+)
 from .guard import CallGuard
 
 # Rounding is measured by fourth differences over short segments, which a smooth function's own curvature cannot reach.
@@ -31,9 +39,8 @@ GUESSED_COPIES = 1024  # of a row, where its memory cannot be measured
 
 
 @contextmanager
-def probing(role: str, device: torch.device) -> Iterator[None]:
-    with warnings.catch_warnings(), borrowed_rng(device), refusing_to_learn(role):
-        warnings.simplefilter("ignore")  # wrong guesses make noise
+def probing(role: str | Role) -> Iterator[None]:
+    with silenced(), refusing_to_learn(role):  # wrong guesses raise warnings
         yield
 
 
@@ -41,7 +48,7 @@ def find_single(
     function: Callable[..., Any],
     shapes: Sequence[tuple[int, ...]],
     probe: list[Tensor],
-    role: str,
+    role: Role,
     live: bool,
     guard: CallGuard,
 ) -> tuple[Convention, Tensor]:
@@ -73,15 +80,15 @@ def find_single(
         wanted = " and ".join(map(str, shapes))
         # A complaint about dtypes is about our guess, and not about the function.
         cause = next((error for error in failures if "dtype" not in str(error).lower()), failures[0])
-        joins = len(probe) == 2 and module_of(function) is not None and isinstance(cause, TypeError)
-        hint = "; for a network of one input, pass lambda x, y: network(torch.cat([x, y], -1))" if joins else ""
+        is_refused = module_of(function) is not None and isinstance(cause, TypeError)
+        hint = role.if_module_refuses if is_refused else role.if_tuple if isinstance(cause, ReturnsTuple) else ""
         raise PayoffError(
             f"the {role} cannot be called on points of shape {wanted}: {type(cause).__name__}: {cause}. "
             f"It must take {len(probe)} argument(s) of those shapes and return one number{hint}"
         ) from cause
     (_, expected), (last, values) = working[0], working[-1]
     differs = last.arrays == "numpy" and not torch.allclose(values, expected, rtol=PLAUSIBLE, atol=0, equal_nan=True)
-    is_by_chance = differs and guard.accepts_random and repeat_calls(last, probe, values)[1]
+    is_by_chance = differs and guard.random_seed is not None and repeat_calls(last, probe, values)[1]
     return working[-2 if differs and not is_by_chance else -1]
 
 
@@ -105,7 +112,7 @@ def _first_value(way: Convention, probe: list[Tensor]) -> tuple[Tensor, bool]:
 def repeat_calls(way: Convention, probe: list[Tensor], values: Tensor) -> tuple[float, bool]:
     """The seconds that a call takes, and whether a second call at one point gave another value."""
     state, least = torch.get_rng_state(), math.inf
-    allowed = 1e-12 if way.guard.accepts_random else 1e-6  # of the value; a refusal takes more than a label does
+    allowed = 1e-6 if way.guard.random_seed is None else 1e-12  # of the value; a refusal takes more than a label does
     for at in range(len(values) - 1, 0, -1):
         started = time.perf_counter()
         again = way(rows_of(probe, at, at + 1))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.errors import PayoffError
+from ..core.process import LENDING
 from .substitution import Layout, StandIn
 from .watching import storage_of, tensors_in
 
@@ -24,7 +25,8 @@ def separated(contexts: Sequence[Any]) -> list[Any]:
         if isinstance(context, StandIn):
             trained = context.layout.trained
             shared = {storage_of(weights) for weights in trained if any(o.layout.overlaps(weights) for o in others)}
-            result[at] = _with_own_memory(context, shared) if shared else context
+            with LENDING:
+                result[at] = _with_own_memory(context, shared) if shared else context
     return result
 
 

@@ -7,7 +7,7 @@ norm all follow, and the module is never copied.
 import operator
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..core.errors import PayoffError
+from ..core.process import LENDING
 from .watching import OperatorMode, storage_of, tensors_in
 
 # What is asked of the parameter itself, and not of its values.
@@ -138,10 +139,13 @@ class StandIn:
         self._is_watched = self._is_plain = False
         self._slots: list[tuple[dict[str, Any], str, Tensor]] = []
 
-    def __call__(self, point: Tensor) -> AbstractContextManager[nn.Module]:
+    @contextmanager
+    def __call__(self, point: Tensor) -> Iterator[nn.Module]:
         if point.ndim != 1:
             raise ValueError("a module holds one point at a time")
-        return self._in_slots(self.layout.parts(point)) if self._is_plain and STEERING.get() else self._guarded(point)
+        is_unguarded = self._is_plain and STEERING.get()
+        with LENDING, self._in_slots(self.layout.parts(point)) if is_unguarded else self._guarded(point):
+            yield self.module
 
     @contextmanager
     def _in_slots(self, parts: dict[int, Tensor]) -> Iterator[nn.Module]:
@@ -218,7 +222,7 @@ class _Bypasses(OperatorMode):
         if self._seen:  # only now, since TorchScript would swallow the message
             raise PayoffError(
                 "a trainable weight reaches TorchScript or an extension directly, where `Parameters` cannot replace "
-                "it; freeze that weight, or pass it in from the module that the payoff is given"
+                "it; freeze that weight, or pass it in from the module that the function is given"
             )
 
 

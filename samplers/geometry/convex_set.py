@@ -261,7 +261,7 @@ class ConvexSet:
         return self
 
     def point_context(self) -> Callable[[Tensor], AbstractContextManager[Any]] | None:
-        """For one call, what turns a point into the thing that the payoff takes, if that is not the point itself."""
+        """For one call, what turns a point into the thing that a function takes, if that is not the point itself."""
         return None
 
     def rounded_as_stored(self, point: Tensor) -> Tensor:
@@ -373,7 +373,7 @@ def check_dense(space: ConvexSet) -> int:
     if space.size > MOST_DENSE:
         raise ValueError(
             f"{space!r} is too large to sample: that takes a dense basis, which is limited to {MOST_DENSE:,} "
-            "coordinates. `central` and `extragradient` need none, for a torch payoff on boxes, simplices or balls"
+            "coordinates. Newton and gradient steps need none, for a torch function on boxes, simplices or balls"
         )
     return space.size
 

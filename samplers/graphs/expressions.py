@@ -87,7 +87,7 @@ class Source:
 
 
 class Input(Source):
-    """A player's variables. `tighter` gives the range of rows over the set itself, where that is cheap.
+    """One argument's variables. `tighter` gives the range of rows over the set itself, where that is cheap.
 
     Each of `semidefinite` is a square of coordinates, whose matrix is so on the whole set. Each entry of
     `equalities` is 0 there.

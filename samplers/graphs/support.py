@@ -41,6 +41,7 @@ class Support(Atom):
         super().__init__(u, width=len(body.center))
         self.body, self.reach = body, np.tile(np.maximum(-body.box[0], body.box[1]), self.size)
         self._last: Range = np.zeros(0), np.zeros(0)  # a maximiser may take an LP, and is asked for twice
+        self.prepared: Any = None  # what the reader of the `constraints` has worked out from them
 
     def value(self, *us: Array) -> Array:
         return self.total(self.gradients(*us)[0] * us[0])
@@ -62,7 +63,7 @@ class Support(Atom):
 
 
 # An operator takes only tensors and numbers, so the set waits here for the length of a call.
-_IN_USE: list[SupportedSet] = []
+_IN_USE: ContextVar[SupportedSet] = ContextVar("in_use")
 WANTS_FORMULAS = ContextVar("wants_formulas", default=False)
 
 
@@ -83,7 +84,7 @@ def maximisers_of(slopes: Tensor, body: SupportedSet) -> Tensor:
 
 
 def _evaluated(slopes: Tensor) -> Tensor:
-    return (maximisers_of(slopes, _IN_USE[-1]) * slopes).sum(-1)
+    return (maximisers_of(slopes, _IN_USE.get()) * slopes).sum(-1)
 
 
 _LIBRARY = torch.library.Library("samplers", "FRAGMENT")
@@ -93,12 +94,12 @@ _LIBRARY.impl("support", _evaluated, "CompositeExplicitAutograd")
 
 def traced_support(slopes: Tensor, body: SupportedSet) -> Tensor:
     """For … × size. It has no gradient."""
-    _IN_USE.append(body)
+    token = _IN_USE.set(body)
     try:
         return torch.ops.samplers.support(slopes)
     finally:
-        _IN_USE.pop()
+        _IN_USE.reset(token)
 
 
 def support_rule(slopes: Expr) -> Expr:
-    return Support(slopes.reshape(-1), _IN_USE[-1]).whole()
+    return Support(slopes.reshape(-1), _IN_USE.get()).whole()

@@ -1,13 +1,13 @@
 """A user's function as a graph that has been held to the function itself."""
 
 import math
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ..core.process import silenced
 from ..core.tensors import Array
 from ..functions.batched import MEMORY, Batched
 from .atoms import Atom, Heaviside, SmoothElementwise, Unknown
@@ -81,8 +81,7 @@ def trace_function(
     entries = (
         min(entries, max(function.memory / BYTES_PER_ENTRY, LEAST_ENTRIES)) if function.memory < MEMORY else entries
     )
-    with allowing(entries), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with allowing(entries), silenced(), np.errstate(all="ignore"):
         try:
             found = trace(lambda *args: function.single(args), examples, points, given, watch)
         except Untraceable:

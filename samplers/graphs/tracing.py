@@ -13,6 +13,7 @@ import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,6 @@ WAYS_OUT = {
 }
 REBUILDERS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new"})
 LIBRARIES = tuple(str(Path(path).parent) + os.sep for path in (torch.__file__, np.__file__, Path(__file__).parent))
-HELPER = os.path.join("rfp_torch", "api", "worst_case.py")  # which a user's function calls
 CANCELLATION = 8.0  # roundings of its arguments, that an operator which cancels them may show
 
 
@@ -123,13 +123,14 @@ def is_tracing() -> bool:
     return any(isinstance(mode, _Exits) for mode in torch.overrides._get_current_function_mode_stack())
 
 
-def _is_library(path: str) -> bool:
-    return path.startswith(LIBRARIES) or path.endswith(HELPER)
+def _is_library(frame: FrameType) -> bool:
+    """A module elsewhere whose functions are called by the user's can say so, as for pytest, by `__tracebackhide__`."""
+    return frame.f_code.co_filename.startswith(LIBRARIES) or frame.f_globals.get("__tracebackhide__", False)
 
 
 def _users_line() -> str:
     frames = traceback.walk_stack(inspect.currentframe())
-    own, line = next(each for each in frames if not _is_library(each[0].f_code.co_filename))
+    own, line = next(each for each in frames if not _is_library(each[0]))
     return f"{os.path.basename(own.f_code.co_filename)}, line {line}"
 
 

@@ -1,6 +1,6 @@
 """Classes of functions whose logarithm, or some power, has a known curvature. They are closed under more than DCP's.
 
-The opponent's variables count as constants, so log(y · exp(r)) and √(y · r²) are convex in r for every y ≥ 0.
+The other inputs count as constants, so log(y · exp(r)) and √(y · r²) are convex in r for every y ≥ 0.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A smooth function of one affine argument t needs no idiom: its second derivative is bounded by intervals.
 
 That covers t log(t + ε), t exp(t) and t / (c + t) at once. The range of t is cut into pieces until f″ keeps one sign on
-each. What depends on the opponent alone enters as an interval, so the sign holds against every opponent.
+each. What depends on the other inputs alone enters as an interval, so the sign holds for all their values.
 """
 
 from __future__ import annotations

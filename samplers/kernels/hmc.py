@@ -17,7 +17,7 @@ WALLED_STEPS = 2
 # This share of the chains take far shorter steps. A chain hard by a wall rejects every usual one, and resampling
 # would multiply it until the ensemble had collapsed.
 TIMID = 0.08
-WALL_KICK = 2.0  # about what reverses a chain; a cold kink in a payoff gives far more
+WALL_KICK = 2.0  # about what reverses a chain; a cold kink in an energy gives far more
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,38 @@
 """Pyro's own HMC and NUTS, behind our interface. They move one chain at a time."""
 
+import threading
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Generator
 
-from ..core.tensors import borrowed_rng, draw_seed
+from ..core.process import LENDING
+from ..core.tensors import draw_seed, uniform
 from ..densities.potentials import Potential
+from ..functions.randomness import Seeded
 from .base import Info, Kernel, State, Tuning
 from .hmc import HMC, WALLED_STEPS
 
 MAX_DEPTH = 7
 FIXED = {"adapt_step_size": False, "adapt_mass_matrix": False}
+
+
+def _seeded_sites(seed: int) -> Any:
+    """Make a Pyro handler that draws this thread's sites from a generator of its own. The potential runs outside it."""
+    from pyro.poutine.messenger import Messenger
+
+    stream, thread = Seeded(seed), threading.get_ident()
+
+    class SeededSites(Messenger):
+        """Pyro's kernels draw their momenta and their choices as sample sites."""
+
+        def _pyro_sample(self, msg: Any) -> None:
+            if msg["value"] is None and threading.get_ident() == thread:
+                with stream:
+                    msg["value"] = msg["fn"](*msg["args"], **msg["kwargs"])
+
+    return SeededSites()
 
 
 @dataclass(frozen=True)
@@ -31,9 +51,9 @@ class PyroHMC(Kernel):
 
     def step(self, state: State, potential: Potential, tuning: Tuning, generator: Generator) -> tuple[State, Info]:
         positions = []
-        with borrowed_rng(state.position.device, draw_seed(generator)), torch.enable_grad():
-            # Jitter, as in our own HMC: a fixed length can bring a trajectory back to its start.
-            step = tuning.step * (0.5 + float(torch.rand((), device="cpu")))
+        # Jitter, as in our own HMC: a fixed length can bring a trajectory back to its start.
+        step = tuning.step * (0.5 + float(uniform(state.position, generator)))
+        with LENDING, _seeded_sites(draw_seed(generator)), torch.enable_grad():
             most = WALLED_STEPS if potential.form == "indicator" else HMC.max_steps
             kernel = self.build(step, most, potential_fn=potential.of_chain(0), **FIXED)
             kernel.initial_params = {"z": state.position[0].clone()}

@@ -38,7 +38,7 @@ class Intersection(ConvexSet):
         Ball(image, 0.5) & Box(0, torch.ones_like(image))
     """
 
-    @untraced()  # its search is no part of a payoff that builds it
+    @untraced()  # its search is no part of a function that builds it
     def __init__(self, *sets: ConvexSet) -> None:
         given = [part for space in sets for part in (space._given if isinstance(space, Intersection) else [space])]
         self._given: tuple[ConvexSet, ...] = tuple(check_set("each argument of Intersection", part) for part in given)

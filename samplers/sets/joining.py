@@ -1,4 +1,4 @@
-"""Many sets as one, for a batch of games."""
+"""Many sets as one, for a batch of problems."""
 
 from collections.abc import Sequence
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.process import LENDING
 from ..core.tensors import as_tensor
 from ..functions.conventions import unwrapped_module
 from ..functions.substitution import Layout, StandIn
@@ -20,7 +21,7 @@ from .unbounded import Reals
 class Parameters(ConvexSet):
     """A module's trainable parameters, flattened, within a Euclidean `radius` of their present values if one is given.
 
-    In this player's place the payoff gets the module, which has the point as its parameters for the length of the
+    A function on this set gets the module, which has the point as its parameters for the length of the
     call, under whatever name they are reached. Parameters that share memory are one. Only `load` changes the module.
 
         space = Parameters(model)
@@ -35,9 +36,10 @@ class Parameters(ConvexSet):
         module = unwrapped_module(module)
         if not isinstance(module, nn.Module) or isinstance(module, torch.jit.ScriptModule):
             raise ValueError(f"Parameters needs a torch module that is not scripted, not {type(module).__name__}")
-        trained = [weights for weights in module.parameters() if weights.requires_grad]
+        with LENDING:
+            trained = [weights for weights in module.parameters() if weights.requires_grad]
         if not trained:
-            raise ValueError("the module has no parameter that requires grad; unfreeze those that are to be the player")
+            raise ValueError("the module has no parameter that requires grad; unfreeze those that are to vary")
         if any(map(nn.parameter.is_lazy, trained)) or any(weights.is_complex() for weights in trained):
             raise ValueError("Parameters needs real weights of known shapes; call a lazy module once first")
         self._module, self._layout = module, Layout(trained)
@@ -72,10 +74,10 @@ def weights_of(space: Parameters, module: nn.Module | None) -> Tensor:
     own, other = space._module, unwrapped_module(module)
     if other is None or other is own:
         return space._layout.flattened()
-    names, theirs = {id(weights): name for name, weights in own.named_parameters()}, dict(other.named_parameters())
-    if {name: weights.shape for name, weights in own.named_parameters()} != {
-        name: weights.shape for name, weights in theirs.items()
-    }:
+    with LENDING:
+        ours, theirs = dict(own.named_parameters()), dict(other.named_parameters())
+    names = {id(weights): name for name, weights in ours.items()}
+    if ours.keys() != theirs.keys() or any(weights.shape != theirs[name].shape for name, weights in ours.items()):
         raise ValueError(
             f"this {type(other).__name__} does not have the names and shapes of the parameters of {space!r}"
         )

@@ -17,7 +17,7 @@ from .box import Box
 class Reals(ConvexSet):
     """All of Rⁿ, for free parameters and the multipliers of equalities. `n` may be a shape.
 
-    Only a payoff whose graph shows it convex-concave gets bounds on the whole set. Any other is solved within a radius.
+    Bounds hold on the whole set only if the graph of the function shows its curvature. Otherwise they cover a radius.
     """
 
     _floor = -math.inf

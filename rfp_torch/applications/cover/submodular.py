@@ -6,7 +6,7 @@ x · y bounds the cheapest cover from below.
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from samplers.sets.polytope import Polytope
 
 from ...api.solve import solve
 from ...games.payoffs import Bilinear
+from ...planning.options import SolveOptions
 from ...results.solution import Solution
 from ...results.strategy import mean_point
 from .concave import ConcaveCosts, PrimalDual
@@ -47,7 +48,7 @@ def submodular_cover(
     f: Callable[[frozenset[int]], Any] | Any,
     *,
     concave: Callable[[Any], Any] | None = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Cover:
     """Cover every element of `sets` by some of them, at a low cost f. It takes the options of `solve`.
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from samplers.sets.box import Box
 from ...api.solve import solve
 from ...games.game import Game
 from ...games.payoffs import Bilinear
+from ...planning.options import RunOptions
 from ...results.solution import Solution
 from ...results.strategy import Strategy, mean_point
 from .assignment import Assignment
@@ -52,7 +53,7 @@ def popular_matching(
     groups: Iterable[tuple[Iterable[Hashable], int]] = (),
     roommates: bool = False,
     eps: float = 1e-7,
-    **options: Any,
+    **options: Unpack[RunOptions],
 ) -> Lottery:
     """A lottery over matchings that no other matching beats in an expected vote. It takes the options of `solve`.
 

@@ -3,7 +3,6 @@
 import io
 import math
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,6 +10,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+from samplers.core.process import silenced
 
 from ..arrays import read_array
 from ..errors import FormatError
@@ -52,8 +53,7 @@ def as_table(path: str | os.PathLike[str], array: Any) -> Table:
 @contextmanager
 def reading(path: str | os.PathLike[str], kind: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             yield
     except FormatError:
         raise

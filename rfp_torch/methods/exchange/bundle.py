@@ -5,7 +5,6 @@ fails leaves its own plane behind: a proximal bundle method.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from samplers.core.process import silenced
 from samplers.core.tensors import Array
 from samplers.geometry.convex_set import ConvexSet
 
@@ -127,8 +127,7 @@ def _proximal_step(
     count = len(heights)
     total = {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": lambda w: np.ones(count)}
     start, options = np.eye(1, count, int(heights.argmax()))[0], {"ftol": 1e-18, "maxiter": 80}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # SLSQP oversteps its bounds by a rounding
+    with silenced():  # SLSQP oversteps its bounds by a rounding
         found = minimize(
             dual, start, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=total, options=options
         )

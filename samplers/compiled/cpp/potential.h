@@ -11,7 +11,7 @@ struct Target {
     const Instruction* instructions;
     const int64_t* indices;
     const double *data, *constants, *weights, *origin, *axes, *scales, *directions, *gains;
-    int64_t length, point_length, slots, slope_slots, constant_count, opponents;
+    int64_t length, point_length, slots, slope_slots, constant_count, parameter_rows;
     int64_t energy, base, walls, wall_count, point, point_size, is_flat;
     int64_t inputs, dimension, rank, is_triangular;
     double beta, barrier;
@@ -142,7 +142,7 @@ public:
         V total = V{}, energy = V{};
         Mask inside = V{} == 0;
         const bool differentiates = gradient && !t.is_flat;
-        for (int64_t j = 0; j < t.opponents; j++) {
+        for (int64_t j = 0; j < t.parameter_rows; j++) {
             forward(0, t.length, t.constants + j * t.constant_count);
             energy += t.weights[j] * values[t.energy];
             if (differentiates) clear(adjoints), adjoints[t.energy] = all(t.beta * t.weights[j]);
@@ -151,14 +151,14 @@ public:
                 total = values[t.base] + (t.barrier ? barrier(differentiates) : V{}), adjoints[t.base] = all(1);
             }
             if (differentiates) backward();
-            for (int64_t i = 0; i < t.inputs && differentiates && t.opponents > 1; i++)
+            for (int64_t i = 0; i < t.inputs && differentiates && t.parameter_rows > 1; i++)
                 pulled[i] = j ? pulled[i] + adjoints[i] : adjoints[i];
         }
         undefined |= t.wall_count ? inside & ~(energy > -INFINITY) : is_finite(total) & (energy != energy);
         if (t.beta) total += t.beta * energy;
         inside &= is_finite(total);
         if (differentiates) {
-            pull_back(t.opponents > 1 ? pulled.data() : adjoints.data(), *gradient);
+            pull_back(t.parameter_rows > 1 ? pulled.data() : adjoints.data(), *gradient);
             for (V& slope : *gradient) slope = pick(inside & is_finite(slope), slope, V{});
         } else if (gradient) clear(*gradient);
         return pick(inside, total, all(INFINITY));
