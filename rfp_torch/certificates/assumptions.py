@@ -6,6 +6,7 @@ from contextlib import suppress
 from torch import Tensor
 
 from samplers.core.clock import OutOfCalls
+from samplers.densities.gradient_check import MOST_WAYS
 from samplers.functions.batched import Probe
 
 from ..context import Context
@@ -42,7 +43,10 @@ def confirm(context: Context, x: Strategy, y: Strategy, bounds: Bounds, replies:
 
 
 def recheck_gradients(context: Context, x: Strategy, y: Strategy) -> None:
-    """For a run that is slow to converge: a black box may hide a term from autograd only near the answer."""
-    if context.structure.untraceable and context.structure.differentiable and context.search.probe == Probe.FULL:
+    """Check autograd where the run now works, since a black box may hide a term from it only there."""
+    if context.structure.untraceable and context.structure.differentiable:
+        ways = MOST_WAYS if context.search.probe == Probe.FULL else 1
         for cost, own in zip(context.costs(x, y), (x, y)):
-            check_gradients_near(cost, own.points[0])
+            # Wrong gradients can keep a method at its start, while its trial steps have found better points.
+            incumbent = context.oracle.incumbent if cost.player.index == context.game.sole_player else None
+            check_gradients_near(cost, incumbent.point[0] if incumbent else own.points[0], ways)

@@ -40,6 +40,11 @@ def _row_counts(jacobian: Expr) -> Array:
     return sum(counts, np.zeros(jacobian.size))
 
 
+def has_few_rows(rows: int, columns: int) -> bool:
+    """Say whether a Jacobian's rows are better kept as a border than multiplied into its Gram matrix."""
+    return 4 * rows < columns and rows <= MOST_KEPT
+
+
 class KKTSystem:
     """A symmetric matrix. Add its terms, then its equalities, then `factor` it once and `solve` as often as needed."""
 
@@ -80,7 +85,7 @@ class KKTSystem:
     def _is_wide_data(counts: Array, rows: Expr) -> bool:
         """Far fewer rows than columns, which their Gram matrix would fill: Woodbury's identity then pays."""
         columns = sum(variable.size for variable in rows.terms)
-        return 4 * len(counts) < columns < counts @ counts / FILL and len(counts) <= MOST_KEPT
+        return has_few_rows(len(counts), columns) and columns < counts @ counts / FILL
 
     def sum_over_ranks(self) -> None:
         """Add up the ranks' blocks, as dense matrices."""

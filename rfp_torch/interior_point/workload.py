@@ -9,6 +9,7 @@ from samplers.graphs.support import Support
 
 from ..analysis.traced import TracedPayoff
 from ..oracles.budget import Workload
+from .kkt import has_few_rows
 
 FEWEST_STEPS = 10  # that give a useful bound
 COPIES = 3  # of a cone's Jacobian, that are alive at once
@@ -34,7 +35,9 @@ def _of_atom(atom: Atom) -> Workload:
 
 
 def _of_gram(rows: int, columns: int, side: int = 0) -> Workload:
-    """Estimate forming and factoring J′J, after each column of J is multiplied on both sides by a matrix of `side`."""
-    return Workload(
-        8 * (COPIES * rows + 2 * columns) * columns, 4 * side * rows * columns + rows * columns**2 + columns**3
-    )
+    """Estimate forming and factoring J′J, after each column of J is multiplied on both sides by a matrix of `side`.
+
+    If J has few rows, Woodbury's identity leaves only JJ′ to be factored.
+    """
+    order = rows if has_few_rows(rows, columns) else columns
+    return Workload(8 * (COPIES * rows * columns + 2 * order**2), rows * columns * (4 * side + order) + order**3)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from samplers.core.tensors import normal, uniform
 from samplers.densities.convexity import MARGIN, chord_counterexample, probe_convexity, segment_counterexample
-from samplers.densities.gradient_check import check_gradients
+from samplers.densities.gradient_check import MOST_WAYS, check_gradients
 from samplers.functions.batched import Batched
 
 from ..oracles.players import Cost
@@ -50,13 +50,13 @@ def challenge(cost: Cost, own: Tensor, bound: float) -> bool:
     return not beats_bound(found)
 
 
-def check_gradients_near(cost: Cost, own: Tensor) -> None:
+def check_gradients_near(cost: Cost, own: Tensor, ways: int = MOST_WAYS) -> None:
     """If autograd is wrong there, the payoff goes on by its values alone."""
     player, function = cost.player, cost.oracle.function
     if isinstance(function, Batched):
         own = own.lerp(cost.space.spread_points(1, cost.generator)[0], BESIDE)
         other = cost.opponents[0].lerp(player.opponent_space.spread_points(1, cost.generator)[0], BESIDE)
-        check_gradients(function, cost.oracle.game.spaces, player.ordered(own, other), only=player.index)
+        check_gradients(function, cost.oracle.game.spaces, player.ordered(own, other), ways, only=player.index)
 
 
 def witnesses(cost: Cost, count: int) -> Tensor:

@@ -28,7 +28,10 @@ REMEDIES = {
     Status.PRECISION_LIMIT: "rounding hides a smaller gap; raise eps, or compute the payoff in float64 near unit scale",
     Status.NOT_CONVEX_CONCAVE: "use method='mixed'",
     Status.INTERRUPTED: "pass this solution as warm_start to go on",
-    Status.RADIUS_LIMIT: "the bounds cover only a radius; give bounded sets, or add a penalty on the size",
+    Status.RADIUS_LIMIT: (
+        "the bounds cover only a radius; give bounded sets, add a penalty on the size, or write a singular quadratic "
+        "form as a sum of squares"
+    ),
     Status.FAILED: "mend this game's row of the data; the note says what is wrong",
     Status.UNBOUNDED: "a constraint cannot be met, or the objective has no minimum; check the signs, or add a bound",
 }

@@ -9,6 +9,7 @@ from dataclasses import replace
 from tqdm import tqdm
 
 from samplers.core.clock import OutOfTime
+from samplers.functions.batched import Probe
 
 from ..analysis.structure import Refuted
 from ..certificates.assumptions import recheck_gradients, screen_convexity
@@ -175,7 +176,7 @@ class Driver:
             state, step = method.step(context, self._first_state() if run.state is None else run.state)
             with self._budget.until(self._budget.last_moment):  # a round that has ended is worth weighing
                 run = after_step(context, self._plan, replace(run, state=state), step)
-            if method.assumes_convexity and (run.stage > self.run.stage or len(self._history) + 1 in SLOW_ROUNDS):
+            if self._doubts_gradients(run):
                 with suppress(OutOfTime):
                     recheck_gradients(context, step.x, step.y)
         except NotConvexConcave as caught:
@@ -203,6 +204,14 @@ class Driver:
         )
         self._history.append(record)
         return record
+
+    def _doubts_gradients(self, run: Run) -> bool:
+        """Say whether autograd is to be checked at the pair: as the rounds double, or else once the run is slow."""
+        rounds, game = len(self._history) + 1, self.context.game
+        if game.has_module or game.is_truncated:  # it has been checked only near the start
+            return rounds.bit_count() == 1
+        is_slow = run.stage > self.run.stage or rounds in SLOW_ROUNDS
+        return is_slow and self._method.assumes_convexity and self.context.search.probe == Probe.FULL
 
     def _first_state(self) -> object:
         method, warm = self._method, self._start.warm

@@ -51,7 +51,7 @@ def check_gradients(
             if (step := _unexplained(function, args, at, steps[suspect[:MOST_CONFIRMED]], noise)) is None:
                 continue
             where = int((step / space.typical_widths).abs().argmax())
-            name = "xy"[at] if len(spaces) > 1 else "the point"
+            name = function.role.arguments[at] if len(spaces) > 1 else "the point"
             return function.lose_gradients(
                 f"autograd disagrees with its values along coordinate {where} of {name}; "
                 "look for `.item()`, `.detach()`, `math` or NumPy inside it"

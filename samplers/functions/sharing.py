@@ -1,6 +1,7 @@
 """Give each of several modules its own copy of the trainable tensors that they share."""
 
 import copy
+import itertools
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -14,20 +15,27 @@ from .watching import storage_of, tensors_in
 
 
 def separated(contexts: Sequence[Any]) -> list[Any]:
-    """Return point contexts that are independent, even if their modules train the same memory.
+    """Return point contexts that are independent, even if one's module holds memory that another trains.
 
     Each such module is replaced by a copy. The copy has its own version of the shared tensors, and keeps the others.
     The originals of the shared tensors then belong to no point, so a function that reads them is refused.
     """
-    result = list(contexts)
-    for at, context in enumerate(contexts):
-        others = [other for other in (*contexts[:at], *contexts[at + 1 :]) if isinstance(other, StandIn)]
-        if isinstance(context, StandIn):
-            trained = context.layout.trained
-            shared = {storage_of(weights) for weights in trained if any(o.layout.overlaps(weights) for o in others)}
-            with LENDING:
-                result[at] = _with_own_memory(context, shared) if shared else context
-    return result
+    stand_ins = [context for context in contexts if isinstance(context, StandIn)]
+    if len(stand_ins) < 2:
+        return list(contexts)
+    with LENDING:
+        shared = {
+            storage_of(tensor)
+            for trainer, holder in itertools.permutations(stand_ins, 2)
+            for tensor in _tensors_of(holder)
+            if trainer.layout.overlaps(tensor)
+        }
+        return [
+            _with_own_memory(context, shared)
+            if context in stand_ins and not shared.isdisjoint(map(storage_of, _tensors_of(context)))
+            else context
+            for context in contexts
+        ]
 
 
 def _with_own_memory(context: StandIn, shared: Collection[int]) -> StandIn:
@@ -43,7 +51,7 @@ def _with_own_memory(context: StandIn, shared: Collection[int]) -> StandIn:
         view = storages[address].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
         return nn.Parameter(view, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else view
 
-    memo = {id(tensor): counterpart(tensor) for tensor in (*context.layout.trained, *_tensors_of(context.module))}
+    memo = {id(tensor): counterpart(tensor) for tensor in _tensors_of(context)}
     layout = Layout([memo[id(weights)] for weights in context.layout.trained])
     try:
         with torch.no_grad():
@@ -56,8 +64,9 @@ def _with_own_memory(context: StandIn, shared: Collection[int]) -> StandIn:
     return StandIn(layout, module, ambiguous=shared)
 
 
-def _tensors_of(module: nn.Module) -> list[Tensor]:
+def _tensors_of(context: StandIn) -> list[Tensor]:
     """List the parameters, the buffers, and the tensors in attributes, such as a pruned weight."""
+    module = context.module
     attributes = [value for layer in module.modules() for value in vars(layer).values()]
     entries = [list(value.values()) if isinstance(value, dict) else value for value in attributes]
-    return [*module.parameters(), *module.buffers(), *tensors_in(entries)]
+    return [*context.layout.trained, *module.parameters(), *module.buffers(), *tensors_in(entries)]

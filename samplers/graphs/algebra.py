@@ -37,6 +37,7 @@ MOST_RANKS = 2048  # each of which is an atom
 MASKED = -1e30  # so far below the rest that it is never their maximum, and its exponential is 0
 UNDERFLOW = -745.1332191019412  # the greatest number whose exponential is 0
 NEAR_ONE = 1 + 1e-6  # the box about a set of probabilities may be this much too wide
+NOT_SMALL = 1e-3  # beside 1
 FAR = 1e4  # adding and taking off a number of this size costs four digits
 
 
@@ -213,6 +214,11 @@ def _absorbed(part: Pick, b: Expr) -> Expr | None:
     if atom.name == "clamped log" and (found := affine_in(b, u := part.argument())):
         # u log max(u, ε) is within ε of u log u. What is left of b keeps the atom, so that it can cancel.
         return smooth_elementwise("xlogx", u) * found[0] + atom.whole().take(part.ids) * found[1]
+    if atom.name == "log1p" and b.terms.keys() == atom.args[0].terms.keys():
+        # v log v for v = 1 + u is off by a rounding of 1, which matters only where u is small on the whole set.
+        u = part.argument()
+        k = ratio(b, u + 1.0) if (np.abs(u.range).max(0) > NOT_SMALL).all() else None
+        return None if k is None else smooth_elementwise("xlogx", u + 1.0) * k
     if atom.name not in ("mul", "comparison", "log", "pow", "sigmoid"):
         return None
     for at, arg in enumerate(atom.args):

@@ -17,6 +17,7 @@ from .expressions import Range
 Function = Callable[[Array], Array]
 # Every curve here that is not periodic is monotone, with both derivatives, beyond this distance from 0.
 TURNING = 8.0
+HUGE = 1e300  # at which a curve is evaluated for an infinite argument
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +42,19 @@ class Curve:
             for f in self.derivatives
         ]
 
+    def _at_end(self, end: Array, clipped: Array, order: int) -> Array:
+        """Evaluate at the end of an interval. A function that still grows far out, as log does, has no limit there."""
+        values = self(clipped, order)
+        if self.period or not np.isinf(end).any():
+            return values
+        grows = np.abs(values) > (1 + 1e-9) * np.abs(self(clipped / math.sqrt(HUGE), order))
+        return np.where(np.isinf(end) & (np.abs(clipped) == HUGE) & grows, values * np.inf, values)
+
     def span(self, low: Array, high: Array, order: int = 0) -> Range:
         """The range of the function, or of a derivative, on each interval."""
-        low, high = (np.clip(end, max(self.least, -1e300), 1e300) + 0.0 for end in (low, high))
+        given, (low, high) = (low, high), (np.clip(end, max(self.least, -HUGE), HUGE) + 0.0 for end in (low, high))
         with np.errstate(all="ignore"):
-            ends = self(low, order), self(high, order)
+            ends = [self._at_end(end, clipped, order) for end, clipped in zip(given, (low, high))]
             least, most = np.minimum(*ends), np.maximum(*ends)
             for extremum in self.extrema[order][self.extrema[order] > self.least]:
                 height = self(np.array(extremum), order)

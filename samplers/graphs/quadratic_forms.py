@@ -15,11 +15,13 @@ import numpy as np
 from ..core.clock import interruptible
 from ..core.tensors import ROUNDOFF, Array
 from .expressions import Expr, Input
-from .matrices import Matrix, apply, apply_back, as_dense, plus
+from .matrices import Matrix, apply, apply_back, as_dense, entries_of, plus
 from .passes import hessian_terms, sum_of_grams
 
 MOST_FACTORED = 5000  # the size of a dense Hessian, whose Cholesky factor takes about a second
 HESSIAN_ENTRIES = 2 * MOST_FACTORED**2
+EXACT_DIGITS = 5  # on each side of the binary point
+MOST_EXACT_TERMS = 2**20
 
 
 class QuadraticForm:
@@ -33,6 +35,7 @@ class QuadraticForm:
         s = 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
         unsigned = (apply_back(abs(A), np.abs(d) * apply(abs(B), s)) for A, d, B in terms)
         self._rounding = 2 * ROUNDOFF * sum(unsigned, np.zeros(variable.size)) / s
+        self._is_exact = all(len(d) <= MOST_EXACT_TERMS and all(map(_is_short, (A, d, B))) for A, d, B in terms)
 
     def deficit(self, sign: float) -> float:
         """Return how far sign · q can fall below its tangents on the set. That is infinite unless it is convex."""
@@ -58,6 +61,8 @@ class QuadraticForm:
     def _least_shift(self, sign: float) -> Array | None:
         """Find the diagonal D with sign · H + D ⪰ 0. It is 0 along unbounded coordinates, where nothing can be paid."""
         H, (low, high) = sign * self.hessian, self.variable.range
+        if self._is_exact and _is_dominant(H):  # as a graph's Laplacian is
+            return np.zeros(self.variable.size)
         for factor in (-1, 1, 4 * self.variable.size):
             shift = np.where(np.isfinite(high - low), factor, -1) * self._rounding
             if is_semidefinite(plus(H, shift)):
@@ -69,15 +74,24 @@ def _diagonal(H: Matrix) -> Array:
     return H if H.ndim == 1 else H.diagonal()
 
 
+def _is_short(M: Matrix) -> bool:
+    """Say whether the entries have so few binary digits that sums of products of three of them are exact."""
+    scaled = entries_of(M) * 2**EXACT_DIGITS
+    return bool(((scaled == scaled.round()) & (np.abs(scaled) <= 4**EXACT_DIGITS)).all())
+
+
+def _is_dominant(H: Matrix) -> bool:
+    return bool((apply(abs(H), np.ones(H.shape[0])) <= 2 * _diagonal(H)).all())
+
+
 def is_semidefinite(H: Matrix) -> bool:
     """Test by diagonal dominance, or else by a Cholesky factor. The caller allows for rounding by a shift."""
     diagonal = _diagonal(H)
     if not (diagonal >= 0).all():
         return False
-    sums = apply(abs(H), np.ones(len(diagonal)))
-    if (sums <= 2 * diagonal).all():
+    if _is_dominant(H):
         return True
-    used = np.flatnonzero(sums != 0)
+    used = np.flatnonzero(apply(abs(H), np.ones(len(diagonal))) != 0)
     if len(used) > MOST_FACTORED or not diagonal[used].all():
         return False
     root = np.sqrt(diagonal[used])

@@ -57,10 +57,11 @@ class Transforms:
         """Whether u is log-convex; or if not `is_log`, whether it has a convex square root.
 
         Both classes hold the constants that are not negative, and are closed under sums and under products with those.
-        Log-convex functions are closed under all products.
+        Log-convex functions are closed under all products. An `expm1` is an `exp` if the constant makes up its 1.
         """
         own, fixed = self.split(u)
-        if (fixed.range[0] < 0).any() or any((entries_of(M) < 0).any() for M in own.terms.values()):
+        ones = {source: np.ones(source.size) for source in own.terms if getattr(source, "name", "") == "expm1"}
+        if (fixed.range[0] < own.change(ones)).any() or any((entries_of(M) < 0).any() for M in own.terms.values()):
             return False
         for source in own.terms:
             if isinstance(source, Multiply):
@@ -77,7 +78,7 @@ class Transforms:
         if degree(atom.args[0], [self._variable], self._degrees) != 1:
             return False
         is_reciprocal = atom.name == "pow" and (atom.curve.exponent or 0) < 0 and (atom.args[0].range[0] >= 0).all()
-        return bool(atom.name == "exp" or is_reciprocal or (is_square(atom) and not is_log))
+        return bool(atom.name in ("exp", "expm1") or is_reciprocal or (is_square(atom) and not is_log))
 
     def _is_quad_over_lin(self, a: Expr, b: Expr) -> bool:
         """f² / v, for a convex f ≥ 0 and an affine v > 0, is convex in both."""

@@ -19,8 +19,8 @@ DECOMPOSITION_ROUNDS = 5000
 class LinearOracle(ConvexSet):
     """The convex set over which `minimize(slope)` returns a point with the least slope · point.
 
-    `minimize` takes a float64 tensor of n numbers and returns n numbers. `double_oracle` and `brown` solve `Bilinear`
-    games on such sets; the samplers cannot walk them.
+    `minimize` takes a float64 tensor of n numbers and returns n numbers. Such a set has no membership test, so it
+    serves only the methods that need no more than a linear minimiser, and the samplers cannot walk it.
 
         two_of_five = LinearOracle(lambda slope: (slope.argsort().argsort() < 2).double(), 5)
     """

@@ -139,3 +139,20 @@ def test_players_in_one_flat_buffer_share_nothing():
     nn.utils.vector_to_parameters(torch.zeros(12, dtype=torch.float64), [*first.parameters(), *second.parameters()])
     solution = rfp.solve(lambda *_: separable(first, second), rfp.Parameters(first, 5.0), rfp.Parameters(second, 5.0))
     assert solution.value == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("as_buffer", [False, True])
+def test_a_weight_that_one_player_trains_is_fixed_for_the_other(as_buffer):
+    online, target = nn.Linear(2, 1).double(), nn.Linear(2, 1).double()
+    del target.weight
+    if as_buffer:
+        target.register_buffer("weight", online.weight.detach())
+    else:
+        target.weight = nn.Parameter(online.weight.detach(), requires_grad=False)
+
+    def payoff(first, second):
+        return (first.weight - 1).square().sum() + second.weight.sum() - second.bias.square().sum()
+
+    solution = rfp.solve(payoff, rfp.Parameters(online, 5.0), rfp.Parameters(target, 5.0))
+    assert solution.verified
+    assert solution.lower <= float(online.weight.detach().sum()) <= solution.upper

@@ -1,5 +1,7 @@
 """What is convex, level or bounded only to within a tolerance is charged to the bound, or is not claimed."""
 
+import math
+
 import pytest
 import torch
 
@@ -60,3 +62,30 @@ def test_no_verified_bound_is_above_a_far_point(cost, space, witness):
 @pytest.mark.parametrize("cost", [lambda z: 1e-9 * z.sum() - (1 + z).log().sum(), lambda z: (1e-40 * z * z - z).sum()])
 def test_a_far_minimum_is_not_called_unbounded(cost):
     assert rfp.minimize(cost, rfp.Orthant(2), seed=0).status != "unbounded"
+
+
+@pytest.mark.parametrize("grows", [torch.log1p, lambda z: (1 + z).log(), lambda z: (1 + z) ** 0.01])
+def test_a_cost_that_falls_ever_more_slowly_has_no_verified_bound(grows):
+    solution = rfp.minimize(lambda z: -1e-8 * grows(z).sum(), rfp.Orthant(1), seed=0)
+    assert solution.status == "radius_limit"
+    assert not solution.verified
+
+
+def test_a_singular_form_of_small_integers_is_verified_on_the_whole_space():
+    laplacian = tensor([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    solution = rfp.minimize(lambda z: z @ laplacian @ z + (z - 2).abs().sum(), rfp.Reals(3))
+    brackets(solution, 0, 1e-4)
+    assert solution.verified
+
+
+@pytest.mark.parametrize(
+    ("cost", "least"),
+    [
+        (lambda p: (p * p.log() + (1 - p) * (-p).log1p()).sum(), -2 * math.log(2)),
+        (lambda p: p.expm1().mean().log1p(), 0.0),
+    ],
+)
+def test_log1p_keeps_the_curvature_of_log(cost, least):
+    solution = rfp.minimize(cost, rfp.Box([0, 0], 1))
+    brackets(solution, least, 1e-4)
+    assert solution.verified

@@ -10,6 +10,7 @@ import torch
 import rfp_torch as rfp
 from samplers.core import clock
 from samplers.graphs.matrices import congruences
+from tests.problems import games
 
 pytestmark = pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
 
@@ -63,3 +64,11 @@ def test_sampling_a_large_polytope_is_not_begun():
 def test_a_cones_products_stop_at_the_deadline():
     with clock.until(0.0), pytest.raises(clock.OutOfTime):
         congruences(np.eye(3), np.ones((9, 4)), np.eye(3))
+
+
+def test_a_few_dense_rows_are_cheap_however_long():
+    draw = games.normals(0)
+    rows, prices, design = draw(5, 3000).abs(), draw(3000), draw(3000, 4)
+    knapsack = rfp.Polytope(rows, [150.0] * 5, bounds=(0, 1))
+    assert rfp.minimize(lambda z: z @ z + prices @ z, knapsack, memory=2e7).verified
+    assert rfp.minimize(lambda w: -(design.T @ (w[:, None] * design)).logdet(), rfp.Simplex(3000), memory=2e7).verified

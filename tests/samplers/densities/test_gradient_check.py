@@ -52,3 +52,29 @@ def test_a_network_player_is_checked_near_its_own_weights(seed):
     with pytest.warns(rfp.ConvergenceWarning):
         solution = rfp.solve(payoff, rfp.Parameters(maker), rfp.Parameters(critic), max_evaluations=150, seed=0)
     assert not any("autograd" in note for note in solution.notes)
+
+
+def hidden_penalty(layer):
+    """The least is 320/11, at weights of 15/11. Autograd misses the penalty, which is zero at the first weights."""
+    weights = torch.cat([layer.weight[0], layer.bias])
+    return (weights - 5).square().sum() + torch.tensor(10 * (weights.detach().numpy() - 1).clip(0) ** 2).sum()
+
+
+def zero_layer():
+    layer = nn.Linear(1, 1).double()
+    nn.init.zeros_(layer.weight), nn.init.zeros_(layer.bias)
+    return layer
+
+
+def test_a_term_that_is_hidden_only_away_from_a_modules_weights_is_found():
+    bounds = rfp.gap(
+        lambda layer, _: hidden_penalty(layer),
+        rfp.Parameters(zero_layer(), 10.0),
+        rfp.Box([0], [0]),
+        [5.0, 5.0],
+        [0.0],
+        seed=0,
+        max_evaluations=3000,
+    )
+    assert any("autograd disagrees" in note for note in bounds.notes)
+    assert bounds.lower < 40
