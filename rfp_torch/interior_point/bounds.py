@@ -25,6 +25,7 @@ ROUNDINGS = 4  # allowed for each term of the bound
 NEGLIGIBLE = 256 * ROUNDOFF  # a slope that the rounding of its terms' arguments could explain
 NEARLY_ZERO = 1e-10  # a slope, as a share of its own terms, that is worth a Newton step to remove
 HARDLY_HELD = 1e-7  # a slope, as a share of its own terms
+MOST_OPENINGS = 4  # tries at the set of coordinates whose slopes must vanish
 
 
 def lagrangian_bound(
@@ -95,7 +96,7 @@ def _without_open_ends(
     slope: Array,
 ) -> tuple[Array, float]:
     """Toward a missing end a slope must rise, or be rounding. Gives the slopes left, and what the bound loses."""
-    variable, loss = problem.payoff.variables[index], 0.0
+    variable = problem.payoff.variables[index]
     low, high = variable.range
     terms, moved = (
         problem.ranks.sum(_gradient_magnitudes(problem, iterate, at, seeds, variable, with_arguments))[0]
@@ -105,15 +106,20 @@ def _without_open_ends(
     endless = np.isinf(low) | np.isinf(high)
     open_ends = falls | (endless & (np.abs(slope) <= NEGLIGIBLE * moved))
     if (np.abs(slope) > NEGLIGIBLE * moved + NEARLY_ZERO * terms)[falls].any():
-        loss = math.inf
-    elif open_ends.any():
-        # A coordinate that its own slope hardly holds back can move with the open ones, and lessen their curvature.
-        movable = open_ends | (endless & (np.abs(slope) <= NEGLIGIBLE * moved + HARDLY_HELD * terms))
-        loss = stationarity_cost(problem, iterate, at, index, movable, np.where(open_ends, slope, 0.0), terms)
+        return slope, math.inf
+    # A coordinate that its own slope hardly holds back can move with the open ones, and lessen their curvature.
+    movable = open_ends | (endless & (np.abs(slope) <= NEGLIGIBLE * moved + HARDLY_HELD * terms))
+    for _ in range(MOST_OPENINGS):
+        loss, change = stationarity_cost(problem, iterate, at, index, movable, np.where(open_ends, slope, 0.0), terms)
         if loss == math.inf and (open_ends != falls).any():  # a slope that rises need not be removed
             open_ends = falls
-            loss = stationarity_cost(problem, iterate, at, index, movable, np.where(falls, slope, 0.0), terms)
-    return np.where(open_ends, 0.0, slope), loss
+            continue
+        # The step that removes those slopes changes the others, and one that then no longer rises must go too.
+        turned = endless & (change != 0) & ((slope + change) * np.sign(slope) <= NEGLIGIBLE * np.abs(change))
+        if loss == math.inf or not turned.any():
+            return np.where(open_ends, 0.0, slope + change), loss
+        falls, open_ends, movable = falls | turned, open_ends | turned, movable | turned
+    return slope, math.inf
 
 
 def _gradient_magnitudes(

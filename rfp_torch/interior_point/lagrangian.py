@@ -9,7 +9,7 @@ from samplers.core.clock import tick
 from samplers.core.tensors import Array
 from samplers.graphs.atoms import AddToHessian, Atom, Multiply
 from samplers.graphs.expressions import Expr, Input, charge
-from samplers.graphs.matrices import Matrix, as_dense, gram_entries, plus
+from samplers.graphs.matrices import Matrix, apply, apply_back, as_dense, gram_entries, plus
 from samplers.graphs.passes import Jacobians, weighted_gram
 
 from .barrier import BarrierProblem, Iterate
@@ -66,3 +66,14 @@ class Lagrangian:
         self.add_hessian(add, [variable], {variable: basis}, counts)
         total = reduce(plus, parts)
         return total if ranks.size == 1 else ranks.sum(as_dense(total))[0]
+
+    def own_hessian_product(self, index: int, step: Array, counts: Callable[[Atom], bool]) -> Array:
+        """Return H · step for a player's cost: how the step changes its gradient."""
+        variable, parts = self._problem.payoff.variables[index], [np.zeros_like(step)]
+
+        def add(d: Array, *sides: Expr) -> None:
+            for left, right in zip(sides, sides[::-1]) if all(variable in side.terms for side in sides) else ():
+                parts.append(apply_back(left.terms[variable], (1 - 2 * index) * d * apply(right.terms[variable], step)))
+
+        self.add_hessian(add, [variable], {}, counts)
+        return self._problem.ranks.sum(reduce(np.add, parts))[0]

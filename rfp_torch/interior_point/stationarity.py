@@ -37,13 +37,15 @@ Counts = Callable[[Atom], bool]  # which atoms take part in a step
 
 def stationarity_cost(
     problem: BarrierProblem, iterate: Iterate, at: Forward, index: int, movable: Array, slope: Array, terms: Array
-) -> float:
+) -> tuple[float, Array]:
     """Return what the bound loses by making the slope zero on the `movable` coordinates; infinite if it cannot.
 
-    `terms` are the sizes of those that make up each slope.
+    The change that this makes in the other coordinates' slopes is returned too. `terms` are the sizes of those that
+    make up each slope.
     """
+    unchanged = np.zeros_like(slope)
     if not slope.any():
-        return 0.0
+        return 0.0, unchanged
     lagrangian, variable = Lagrangian(problem, iterate), problem.payoff.variables[index]
     slope, terms, count = slope[movable], terms[movable], int(movable.sum())
     columns = np.ones(count) if movable.all() else tidy(sparse.eye_array(variable.size, format="csr")[:, movable])
@@ -54,8 +56,9 @@ def stationarity_cost(
     for step, counts in _newton_steps(hessian_in, _penalties(problem, lagrangian, index), slope, terms):
         cost = _cost_of_step(problem, lagrangian, iterate, at, variable, apply(columns, step), counts)
         if cost < math.inf:
-            return cost + abs(float(slope @ step))  # g′H⁻¹g covers the smooth atoms
-    return 0.0 if count > MOST_WHITENED and (np.abs(slope) <= ZERO * terms).all() else math.inf
+            change = unchanged if movable.all() else lagrangian.own_hessian_product(index, apply(columns, step), counts)
+            return cost + abs(float(slope @ step)), np.where(movable, 0.0, change)  # g′H⁻¹g covers the smooth atoms
+    return 0.0 if count > MOST_WHITENED and (np.abs(slope) <= ZERO * terms).all() else math.inf, unchanged
 
 
 def _newton_steps(
@@ -69,7 +72,10 @@ def _newton_steps(
     if (step := _by_factor(lambda: hessian_in(ones, _is_priced), slope, is_zero)) is not None:
         yield step, _is_priced
     if len(slope) <= MOST_WHITENED:
-        whitening = whiten(lambda basis: hessian_in(basis, _is_priced), len(slope))
+        try:
+            whitening = whiten(lambda basis: hessian_in(basis, _is_priced), len(slope))
+        except np.linalg.LinAlgError:  # the Hessian has overflowed
+            return
         along, zero = slope @ whitening.basis, ZERO * terms @ np.abs(whitening.basis)
         if (np.abs(along) <= zero + ROUNDOFF * np.abs(along).max())[whitening.flat].all():
             yield -whitening.basis @ np.where(whitening.flat, 0.0, along), _is_priced

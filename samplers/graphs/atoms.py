@@ -301,7 +301,9 @@ class Norm(Atom):
     name, smooth = "norm", False
 
     def value(self, *us: Array) -> Array:
-        return np.sqrt(self.total(us[0] * us[0]))
+        norms = np.sqrt(self.total(us[0] * us[0]))
+        is_lost = (norms < 1e-150) | (norms == np.inf)  # the squares have underflowed or overflowed
+        return np.where(is_lost, np.hypot.reduce(np.abs(self.grouped(us[0])), -1), norms) if is_lost.any() else norms
 
     def gradients(self, *us: Array) -> tuple[Array, ...]:
         return (us[0] / self.spread(np.maximum(self.value(*us), 1e-300)),)

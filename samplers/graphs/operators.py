@@ -53,6 +53,7 @@ from .linear_rules import (
     trilinear,
 )
 from .matching import constant_on_set, is_entropy, sole
+from .matrices import entrywise
 from .normalisation import attention, batch_norm, group_norm, layer_norm, softmax
 from .spectra import eigenvalues, largest_of_spectrum, singular_values
 from .support import support_rule
@@ -236,7 +237,9 @@ def _filled(call: Call, value: float) -> Expr:
     is_unexplained = bool(value) if is_entropy(u) else (is_nan & ~is_missing).any()
     if is_unexplained or (is_missing & ~is_nan).any():
         raise Untraceable("a NaN that is not just that of missing data")
-    return chosen(is_missing, value, u)
+    # A product with missing data has NaN in its map too, which a mask of zeros would not clear.
+    cleared = {source: entrywise(M, np.nan_to_num) if is_missing.any() else M for source, M in u.terms.items()}
+    return chosen(is_missing, value, Expr(cleared, u.const))
 
 
 def _made_finite(call: Call) -> Expr:

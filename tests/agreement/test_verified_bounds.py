@@ -89,3 +89,13 @@ def test_a_verified_bound_holds_along_a_level_ray(is_long):
         return solution.verified
 
     assert share_checked(check, 24, is_long) > 0.15
+
+
+def test_removing_one_slope_may_turn_another():
+    """The minimum is 0, at 1.7e13 along a ray on which three slopes fall and the fourth rises by slightly less."""
+    rows = torch.tensor([[1.0, 1, -2, 0], [-2, 0, -3, 5], [1, 0, 0, -1]], dtype=torch.float64)
+    shift = torch.tensor([0, 0, 0.25], dtype=torch.float64)
+    solution = rfp.minimize(
+        lambda z: VALLEYS["huber"](rows @ z + shift) + (5.8e-14 * z[0] - 1) ** 2, rfp.Orthant(4), max_rounds=25, seed=0
+    )
+    assert not solution.verified or solution.lower <= 1e-3

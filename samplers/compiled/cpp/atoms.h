@@ -152,7 +152,14 @@ static V reduction(int64_t code, double p, const V* u, V* slope, int64_t width) 
         value = top + logarithm(total), divisor = total;
     } else if (code == NORM) {
         for (int64_t j = 0; j < width; j++) slope[j] = u[j], total += u[j] * u[j];
-        value = divisor = root(total);
+        value = root(total);
+        if (any((value < 1e-150) | (value > 1e150))) {  // the squares may have underflowed or overflowed
+            V scale = pick(value < 1e-150, all(0x1p600), pick(value > 1e150, all(0x1p-600), all(1)));
+            total = V{};
+            for (int64_t j = 0; j < width; j++) total += (u[j] * scale) * (u[j] * scale);
+            value = root(total) / scale;
+        }
+        divisor = value;
     } else {
         top = larger(top, all(1e-300));
         for (int64_t j = 0; j < width; j++) {
