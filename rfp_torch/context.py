@@ -16,15 +16,17 @@ from .oracles.budget import Budget
 from .oracles.oracle import Oracle
 from .oracles.players import Cost, Player
 from .oracles.sampling import Sampling
+from .responses.convexity import ConvexityTest
 from .responses.policy import SearchPolicy
-from .results.bounds import Bounds, Certificate, Violation
+from .results.bounds import Certificate, Violation
+from .results.regrets import Regrets
 from .results.status import Status
 from .results.strategy import Strategy
 
 
 @dataclass(frozen=True)
 class Context:
-    """The four parts of a problem, with how to search it and to what accuracy.
+    """The four parts of a problem, with how to search and test it, and to what accuracy.
 
     `game` and `structure` never change. `oracle` changes as it is called, `budget` as it is spent, and `sampling` as it
     is drawn from.
@@ -36,6 +38,7 @@ class Context:
     budget: Budget
     sampling: Sampling
     search: SearchPolicy
+    convexity: ConvexityTest
     eps: float
     verify: bool = False  # only bounds that rest on the graph alone count
     one_design: bool = False  # the lower bound is of min max, and not of the best reply to y
@@ -45,7 +48,7 @@ class Context:
 
     @cached_property
     def players(self) -> tuple[Player, ...]:
-        return Player(0, self.oracle, self.sampling), Player(1, self.oracle, self.sampling)
+        return tuple(Player(index, self.oracle, self.sampling) for index in range(len(self.game.spaces)))
 
     @property
     def sole_player(self) -> Player | None:
@@ -57,7 +60,7 @@ class Context:
         return self.sampling.generator
 
     @property
-    def calls_are_dear(self) -> bool:
+    def calls_are_expensive(self) -> bool:
         """Whether to skimp on calls that do not bear on the answer, such as those for a plot."""
         adapter = self.oracle.adapter
         slow = adapter and adapter.cost.seconds() >= COSTLY_ROW and self.oracle.ranks.size == 1  # ranks must agree
@@ -67,10 +70,11 @@ class Context:
     def notes(self) -> tuple[str, ...]:
         return (*self.oracle.notes, *self.sampling.notes, *self.structure.notes)
 
-    def ending(self, bounds: Bounds) -> Status | None:
-        """The status with which these bounds would end the run, if they would."""
-        has_converged = bounds.gap <= self.eps
+    def ending(self, regrets: Regrets) -> Status | None:
+        """Return the status with which these regrets would end the run, if they would."""
+        has_converged = regrets.gap <= self.eps
         if self.threshold is not None:
+            bounds = regrets.of_saddle()
             sides = [bounds.lower > self.threshold, bounds.upper < self.threshold]
             if bounds.certificate == Certificate.EMPIRICAL and not has_converged:
                 # Until a search has been audited, all that is known is a value that a sole player has reached.

@@ -15,6 +15,7 @@ from rfp_torch.oracles.budget import Budget, Limits
 from rfp_torch.oracles.oracle import Oracle
 from rfp_torch.oracles.ranks import ONE_RANK
 from rfp_torch.oracles.sampling import Sampling
+from rfp_torch.responses.convexity import ByPlanes, InBatches
 from rfp_torch.responses.population import PopulationSearch
 from samplers.api.comparison import moment_errors
 from samplers.core.tensors import own_autograd
@@ -45,10 +46,10 @@ def context_of(game, eps=1e-4, kernel="auto", seed=0, search=None, inquiry=None)
     oracle, search = Oracle(placed, budget, ONE_RANK, MEMORY), search or PopulationSearch()
     with own_autograd():
         structure = analyse(oracle, inquiry or Inquiry(probe=True, depth=search.probe))
-    oracle.configure(search.probe, search.remembers)
-    return Context(
-        placed, structure, oracle, budget, Sampling(torch.Generator().manual_seed(seed), kernel), search, eps
-    )
+    is_scarce = not isinstance(search, PopulationSearch)
+    oracle.configure(search.probe, remember=is_scarce)
+    sampling = Sampling(torch.Generator().manual_seed(seed), kernel)
+    return Context(placed, structure, oracle, budget, sampling, search, ByPlanes() if is_scarce else InBatches(), eps)
 
 
 def brackets(solution, value, eps):

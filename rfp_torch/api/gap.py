@@ -14,7 +14,7 @@ from samplers.sets.parameters import Parameters, weights_of
 
 from ..games.game import Game, as_game
 from ..games.payoffs import ImplicitMatrix
-from ..methods.trained_replies import TrainReplies
+from ..methods.population.trained_replies import TrainReplies
 from ..planning.goals import FixedPair
 from ..planning.options import Options
 from ..results.bounds import Bounds

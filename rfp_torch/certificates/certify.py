@@ -66,7 +66,7 @@ def particle_response(cost: Cost, sampler: Sampler, ensemble: Ensemble, planes: 
     return balanced_bound(cost, planes, power / ensemble.beta if ensemble.beta else 0.0)
 
 
-def glance(cost: Cost, points: Tensor) -> Response:
+def cheap_response(cost: Cost, points: Tensor) -> Response:
     """What one evaluation near the first of `points` shows; exact for a linear cost."""
     if is_linear(cost):
         return linear_response(cost)
@@ -78,8 +78,8 @@ def glance(cost: Cost, points: Tensor) -> Response:
     return mixture_bound(cost, planes, planes.values.new_ones(1))
 
 
-def glance_at(context: Context, x: Tensor, y: Tensor) -> list[Response]:
-    return [glance(cost, own[None]) for cost, own in zip(context.costs(x, y), (x, y))]
+def cheap_responses(context: Context, x: Tensor, y: Tensor) -> list[Response]:
+    return [cheap_response(cost, own[None]) for cost, own in zip(context.costs(x, y), (x, y))]
 
 
 def respond(
@@ -89,7 +89,7 @@ def respond(
 
     It stops early on finding a cost below `hopeless`.
     """
-    response = glance(cost, hints)
+    response = cheap_response(cost, hints)
     start = response.value
 
     def allowed() -> float:
@@ -140,7 +140,7 @@ def certify(
     near = [own[None] for own in (x, y)]
     if hints:
         near = [torch.cat(pair) for pair in zip(near, hints)]
-    responses = [glance(cost, points) for cost, points in zip(costs, near)]
+    responses = [cheap_response(cost, points) for cost, points in zip(costs, near)]
     for at in (0, 1):
         seen, bound = -sum(response.value for response in responses), gap_of(responses)
         if not thorough and (seen > context.eps or bound <= context.eps):

@@ -25,8 +25,9 @@ from ..interior_point.factorisation import Stalled
 from ..interior_point.support import ALL_CONES
 from ..interior_point.workload import newton_workload
 from ..responses.response import Response
-from ..results.bounds import Bounds, Certificate
-from ..results.strategy import Strategy, all_pairs, pure
+from ..results.bounds import Certificate
+from ..results.regrets import Regrets
+from ..results.strategy import Profile, Strategy, all_pairs, pure
 from .rounding import covered_rounding, is_covered
 
 MOST_STEPS = 100  # of Newton's method for one best response, which usually takes about fifteen
@@ -132,7 +133,7 @@ def graph_response(context: Context, problem: BarrierProblem, x: Tensor, y: Tens
     return best
 
 
-def check_graph(context: Context, x: Strategy, y: Strategy, replies: Sequence[Tensor] = ()) -> None:
+def check_graph(context: Context, x: Strategy, y: Strategy, *, replies: Sequence[Tensor] = ()) -> None:
     """Hold the graph to the payoff itself, at the answer and at each player's best reply. Raises `Refuted`."""
     traced, function = context.structure.traced, context.oracle.adapter
     if not traced or not function or not (traced.is_convex_concave or context.verify):
@@ -151,13 +152,13 @@ def check_graph(context: Context, x: Strategy, y: Strategy, replies: Sequence[Te
             raise Refuted(Untraceable("something hidden from the trace: its graph gives another value at the answer"))
 
 
-def try_vertices(context: Context, x: Strategy, y: Strategy, bounds: Bounds) -> None:
+def try_vertices(context: Context, profile: Profile, regrets: Regrets) -> None:
     """What hides behind a hinge shows at the ends of the sets. Raises `Refuted` if a reply there beats the bounds."""
     function = context.oracle.adapter
     if not function or context.game.is_unbounded:
         return
     generator = make_generator(0, context.game.device)
-    for player, other, bound in zip(context.players, (y, x), (bounds.lower, -bounds.upper)):
+    for player, other, bound in zip(context.players, profile[::-1], regrets.bounds):
         is_reply = player.index == 1 or not context.one_design  # a design's lower bound is against all its cases
         if is_reply and player.space.dimension and bound > -math.inf:
             points = _near_vertices(player.space, 0 if context.budget.limits.evaluations < math.inf else 1, generator)
@@ -180,11 +181,13 @@ def _near_vertices(space: ConvexSet, random_pairs: int, generator: Generator) ->
     return space.center + (1 - INSIDE) * steps[:, None] * ways
 
 
-def is_verified(context: Context, x: Strategy, y: Strategy, bounds: Bounds) -> bool:
-    proved = bounds.certificate == Certificate.PROVED and (bounds.gap < math.inf or context.ending(bounds) is not None)
-    if proved and bounds.verified:
-        return is_covered(context, x, y, bounds.gap)
-    return proved and _rests_on_graph(context.structure, x, y)
+def is_verified(context: Context, profile: Profile, regrets: Regrets) -> bool:
+    """Say whether the bounds assume nothing about the payoff, as torch computes it, but its graph."""
+    has_bounds = regrets.gap < math.inf or context.ending(regrets) is not None
+    if regrets.certificate != Certificate.PROVED or not has_bounds:
+        return False
+    x, y = profile
+    return is_covered(context, x, y, gap=regrets.gap) if regrets.verified else _rests_on_graph(context.structure, x, y)
 
 
 def _rests_on_graph(structure: Structure, x: Strategy, y: Strategy) -> bool:
@@ -209,10 +212,10 @@ def deficit_of_planes(traced: TracedPayoff, x: Strategy, y: Strategy) -> float:
     return float(traced.ranks.sum(largest)[0])
 
 
-def uncharged_deficit(context: Context, x: Strategy, y: Strategy, bounds: Bounds) -> float:
+def uncharged_deficit(context: Context, profile: Profile, regrets: Regrets) -> float:
     """Return what bounds from autograd's planes must be widened by, where the graph is what shows them true."""
     traced = context.structure.traced
-    if bounds.verified or bounds.certificate == Certificate.EMPIRICAL or not (traced and traced.is_convex_concave):
+    if regrets.verified or regrets.certificate == Certificate.EMPIRICAL or not (traced and traced.is_convex_concave):
         return 0.0
-    deficit = deficit_of_planes(traced, x, y)
+    deficit = deficit_of_planes(traced, *profile)
     return deficit if deficit < math.inf else 0.0  # and then they are not called verified

@@ -61,7 +61,7 @@ def cover_nearby(context: Context, x: Strategy, y: Strategy) -> float:
     return rounding
 
 
-def is_covered(context: Context, x: Strategy, y: Strategy, gap: float) -> bool:
+def is_covered(context: Context, x: Strategy, y: Strategy, *, gap: float) -> bool:
     """Whether bounds from the graph, for this pair, hold for the payoff as torch computes it."""
     traced = context.structure.traced
     is_nearby = traced is not None and gap <= context.eps and _key(x, y) in traced.covered_pairs

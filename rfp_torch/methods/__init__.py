@@ -6,14 +6,14 @@ from .brown import Brown
 from .central import Central
 from .centroid import Centroid
 from .cutting_plane.method import CuttingPlane
-from .double_oracle import DoubleOracle
 from .ellipsoid import EllipsoidMethod
 from .extragradient import Extragradient
 from .grigoriadis_khachiyan import GrigoriadisKhachiyan
 from .lp import LinearProgram
-from .mixed.method import Mixed
 from .multiplicative_weights import MultiplicativeWeights
 from .nested import Nested
+from .population.double_oracle import DoubleOracle
+from .population.mixed import Mixed
 from .randomized import Randomized
 
 METHODS: dict[str, type[Method]] = {

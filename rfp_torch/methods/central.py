@@ -13,7 +13,7 @@ from torch import Tensor
 from samplers.core.tensors import Array
 
 from ..analysis.structure import Structure
-from ..certificates.certify import certify, glance_at
+from ..certificates.certify import certify, cheap_responses
 from ..certificates.graph import feasible_pair, first_iterate, graph_response, iterate_response
 from ..certificates.second_order import refuse_false_minimum
 from ..context import Context
@@ -26,8 +26,7 @@ from ..oracles.budget import Workload
 from ..responses.response import Response, gap_of
 from ..results.plain import stored_as
 from ..results.status import Status
-from ..results.strategy import Strategy
-from .base import Method, Step, Warm
+from .base import Method, Needs, Step, Warm
 
 STEPS = 6  # in a round
 PATIENCE = 12  # rounds in which the gap must halve; near the end a round is one step
@@ -77,7 +76,7 @@ class Central(Method):
 
     name = "central"
     State = CentralState
-    calls_payoff, needs_batches = False, False
+    needs = Needs(calls=False, batches=False)
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
         return structure.interior_point_obstacle
@@ -109,7 +108,7 @@ class Central(Method):
 
     @np.errstate(all="ignore")
     def step(self, context: Context, state: _Path) -> tuple[_Path, Step]:
-        # A round late, so that the next method is handed the pair. A pair that ends the run is tested by `confirm`.
+        # A round late, so that the next method is handed the pair. A pair that ends the run is tested in any case.
         if state.iterate.complementarity <= context.eps:
             _test_convexity(context, state)
         before, (state, stalled) = state, _advanced(context, state)
@@ -135,13 +134,11 @@ class Central(Method):
             pair, responses, stop=stop, beta=1 / state.iterate.mu, hands_over=is_unshown
         )
 
-    def first_bounds(self, context: Context, x: Strategy, y: Strategy) -> Iterator[Step]:
+    def last_steps(self, context: Context, state: _Path | None, last: Step) -> Iterator[Step]:
         if not context.budget.limits.obstacle(self.workload(context.game, context.structure)):
-            yield self.finish(context, self.init(context, None), Step(x, y))
-
-    @np.errstate(all="ignore")
-    def finish(self, context: Context, state: _Path, last: Step) -> Step:
-        return Step.of(*_bounded(context, state))
+            with np.errstate(all="ignore"):
+                step = Step.of(*_bounded(context, state or self.init(context, None)))
+            yield step
 
 
 def _advanced(context: Context, path: _Path) -> tuple[_Path, bool]:
@@ -215,7 +212,7 @@ def _by_tangent_planes(context: Context, path: _Path, pair: list[Tensor], is_las
         return []
     for cost, point in zip(context.costs(*pair), pair):
         refuse_false_minimum(cost, path.problem, path.iterate, point)
-    return glance_at(context, *pair) if is_quick else certify(context, *pair, thorough=False)
+    return cheap_responses(context, *pair) if is_quick else certify(context, *pair, thorough=False)
 
 
 def _test_convexity(context: Context, path: _Path) -> None:
@@ -226,7 +223,7 @@ def _test_convexity(context: Context, path: _Path) -> None:
     pair, at = feasible_pair(context, path.problem, path.iterate, path.start)
     for player in context.players:
         if not payoff.convex_against(player.index, [at.values[variable] for variable in payoff.variables]):
-            context.search.test_convexity(player.cost(pair[1 - player.index]))
+            context.convexity.screen(player.cost(pair[1 - player.index]))
 
 
 def _stored(iterate: Iterate) -> StoredIterate:

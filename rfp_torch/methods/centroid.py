@@ -16,7 +16,7 @@ from samplers.chains.annealing import particle_count
 from samplers.chains.ensemble import Ensemble, effective_share
 from samplers.densities.energy import Energy
 
-from ..certificates.certify import certify
+from ..certificates.certifiers import Request
 from ..context import Context
 from ..oracles.players import Player
 from ..oracles.width import payoff_range
@@ -84,4 +84,4 @@ class Centroid(Method):
                     logs[at] = torch.zeros_like(logs[at])
         x, y = (played.mean(0) for played in plays)
         state = Centroids(tuple(ensembles), tuple(logs), tuple(plays), state.middle, state.width)
-        return state, Step.of((x, y), certify(context, x, y, thorough=False))
+        return state, Step.of((x, y), request=Request.UNLESS_FAR)

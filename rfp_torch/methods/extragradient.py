@@ -12,13 +12,13 @@ from torch import Tensor
 from samplers.sets.product import Product
 
 from ..analysis.structure import Structure
-from ..certificates.certify import certify, glance_at
+from ..certificates.certify import certify, cheap_responses
 from ..certificates.graph import graph_responses
 from ..context import Context
 from ..games.placed import PlacedGame
 from ..responses.response import gap_of
 from ..results.status import Status
-from .base import Method, Step, Warm, look_is_due
+from .base import Method, Needs, Step, Warm, check_is_due
 
 ITERATIONS = 16  # in a round
 SAFETY = 0.8  # the step stays under this over the local Lipschitz constant
@@ -47,7 +47,7 @@ class Extragradient(Method):
 
     name = "extragradient"
     State = ExtragradientState
-    needs_batches = False
+    needs = Needs(batches=False)
     most_rounds = 5000
     short: bool = False  # give way to the next method on stalling
 
@@ -67,15 +67,15 @@ class Extragradient(Method):
         state, sizes = iterated(context, state), [player.space.size for player in context.players]
         z, mean, weight, step = state.point, state.mean, state.weight, state.step
         pairs = [point.split(sizes) for point in (z, mean)]
-        looks = [glance_at(context, *pair) for pair in pairs]
-        gaps = [gap_of(responses) for responses in looks]
+        bounded = [cheap_responses(context, *pair) for pair in pairs]
+        gaps = [gap_of(responses) for responses in bounded]
         winner, restart_gap = gaps.index(min(gaps)), state.restart_gap
         if gaps[winner] < RESTART * restart_gap:
             z, weight, restart_gap = (z, mean)[winner], 0.0, gaps[winner]
         history = (*state.gaps, min((gaps[winner], *state.gaps)))[-PATIENCE - 1 :]
         stalled = len(history) > PATIENCE and not history[-1] < history[0] / 2
-        responses, rounds = looks[winner], state.rounds + 1
-        if stalled and not self.short and look_is_due(rounds, state.rounds, 2.0):
+        responses, rounds = bounded[winner], state.rounds + 1
+        if stalled and not self.short and check_is_due(rounds, state.rounds, 2.0):
             # At a kink, one plane proves little.
             responses = graph_responses(context, *pairs[winner]) or certify(context, *pairs[winner], thorough=False)
         stop = Status.ITERATION_LIMIT if stalled and self.short else None

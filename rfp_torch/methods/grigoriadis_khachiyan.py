@@ -19,7 +19,7 @@ from ..context import Context
 from ..games.placed import PlacedGame
 from ..oracles.closed_forms import BilinearForm
 from ..responses.response import Response
-from .base import Method, Step, Warm, block
+from .base import Method, Needs, Step, Warm, block
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class GrigoriadisKhachiyan(Method):
 
     name = "grigoriadis_khachiyan"
     State = Tallies
-    calls_payoff, needs_matrix = False, True
+    needs = Needs(calls=False, matrix=True)
     most_rounds = 20_000
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:

@@ -12,7 +12,7 @@ from ..games.bilinear_program import snapped, solve_bilinear
 from ..games.placed import PlacedGame
 from ..responses.response import gap_of
 from ..results.status import Status
-from .base import Method, Step, Warm
+from .base import Method, Needs, Step, Warm
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class LinearProgram(Method):
 
     name = "lp"
     State = Attempts
-    calls_payoff, needs_batches, needs_matrix = False, False, True
+    needs = Needs(calls=False, batches=False, matrix=True)
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
         if not structure.bilinear:

@@ -16,10 +16,11 @@ from samplers.core.tensors import identity
 from samplers.sets.simplex import Simplex
 
 from ..analysis.structure import Structure
-from ..certificates.certify import certify, respond
+from ..certificates.certifiers import Request
+from ..certificates.certify import respond
 from ..context import Context
 from ..games.placed import PlacedGame
-from .base import ACCURACY, Method, Step, Warm, block
+from .base import ACCURACY, Method, Needs, Step, Warm, block
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class MultiplicativeWeights(Method):
 
     name = "multiplicative_weights"
     State = Weights
-    needs_linearity = True
+    needs = Needs(linearity=True)
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
         if game.is_implicit or not isinstance(game.spaces[0], Simplex):
@@ -64,4 +65,4 @@ class MultiplicativeWeights(Method):
             )
             losses, span = losses + loss - loss.min(), max(span, float(loss.max() - loss.min()))
             x, y = x.lerp(play, 1 / t), y.lerp(answer, 1 / t)
-        return Weights(losses, (x, y), t, span), Step.of((x, y), certify(context, x, y, thorough=False))
+        return Weights(losses, (x, y), t, span), Step.of((x, y), request=Request.UNLESS_FAR)

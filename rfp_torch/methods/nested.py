@@ -13,7 +13,8 @@ from samplers.chains.annealing import cool, particle_count
 from samplers.chains.ensemble import Ensemble
 from samplers.densities.energy import Energy
 
-from ..certificates.certify import certify, respond
+from ..certificates.certifiers import Request
+from ..certificates.certify import respond
 from ..context import Context
 from ..games.bilinear_program import solve_matrix
 from ..oracles.players import Player
@@ -79,7 +80,7 @@ class Nested(Method):
         if learned.mean() < 1:
             ensemble = cool(sampler, ensemble, model, generator)
         close = 4 * (dimension + 1) * temperature < (2 if dimension else 10) * context.eps
-        responses = certify(context, x, y, thorough=False) if close else ()
+        request = Request.UNLESS_FAR if close else Request.NOTHING
         stop = Status.PRECISION_LIMIT if ensemble.beta * context.oracle.noise(after) > 1 else None
-        step = Step.of((x, y), responses, stop=stop, beta=ensemble.beta, acceptance=ensemble.acceptance)
+        step = Step.of((x, y), request=request, stop=stop, beta=ensemble.beta, acceptance=ensemble.acceptance)
         return NestedState(ensemble, answers), step

@@ -19,12 +19,13 @@ from torch import Tensor
 from samplers.chains.ensemble import Ensemble
 from samplers.core.errors import check_count, check_positive
 
-from ..certificates.certify import certify, glance_at
+from ..certificates.certifiers import Request
+from ..certificates.certify import cheap_responses
 from ..context import Context
 from ..oracles.width import payoff_range
 from ..responses.response import gap_of
 from ..results.status import Status
-from .base import Method, Step, Warm, block, look_is_due
+from .base import Method, Step, Warm, block, check_is_due
 
 ADAPTATION_RATE = 0.05  # slow, so that each draw is made by an all but fixed kernel
 
@@ -82,10 +83,10 @@ class Randomized(Method):
         t, eps = state.t, context.eps / state.width
         beta = eps * t / 2 / state.width
         chains, averages = [], []
-        for player, chain, own, other in zip(context.players, state.chains, state.averages, state.averages[::-1]):
+        for player, chain, average, other in zip(context.players, state.chains, state.averages, state.averages[::-1]):
             sampler, chain = player.sampler(exact=True), replace(chain, beta=beta)
             chains.append(sampler.advance(chain, player.cost(other), context.generator, self.steps, ADAPTATION_RATE))
-            averages.append(own.lerp(sampler.points(chains[-1]), 1 / (t + 1)))
+            averages.append(average.lerp(sampler.points(chains[-1]), 1 / (t + 1)))
         return RandomizedState(t + 1, tuple(averages), tuple(chains), state.width)
 
     def step(self, context: Context, state: RandomizedState) -> tuple[RandomizedState, Step]:
@@ -103,11 +104,11 @@ class Randomized(Method):
         )
         state = replace(state, chains=chains)
         pairs = list(zip(*state.averages))
-        glances = [glance_at(context, *pair) for pair in pairs]
-        winner = min(range(self.runs), key=lambda run: gap_of(glances[run]))
-        responses = glances[winner]
-        if look_is_due(state.t, before) or state.t >= last:
-            responses = certify(context, *pairs[winner], thorough=False)
+        cheap = [cheap_responses(context, *pair) for pair in pairs]
+        winner = min(range(self.runs), key=lambda run: gap_of(cheap[run]))
+        request = Request.UNLESS_FAR if check_is_due(state.t, before) or state.t >= last else Request.NOTHING
         stop = Status.ITERATION_LIMIT if state.t >= last else None
         acceptance = min(chain.acceptance for chain in chains)
-        return state, Step.of(pairs[winner], responses, stop=stop, beta=chains[0].beta, acceptance=acceptance)
+        return state, Step.of(
+            pairs[winner], cheap[winner], request=request, stop=stop, beta=chains[0].beta, acceptance=acceptance
+        )

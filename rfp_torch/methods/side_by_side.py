@@ -25,7 +25,7 @@ from ..responses.minima import Minima
 from ..responses.multistart import FINAL_RADIUS, SCOUT_EVALUATIONS
 from ..responses.response import Response
 from ..results.bounds import Certificate
-from .base import Method, Step, Warm
+from .base import SEARCHES, Method, Step, Warm
 
 SCOUTS = 6  # short runs in a restart, from the best of which the long one starts
 AUDIT_SCOUTS = 12  # more, whose short steps stay in the valley that they start in
@@ -54,7 +54,7 @@ class SideBySide(Method):
 
     name = "mixed"
     State = SideBySideState
-    assumes_convexity, needs_batches, takes_incumbent = False, False, False
+    needs = SEARCHES
     most_rounds = 100
     batch: Batch = field(repr=False)
 
@@ -90,7 +90,7 @@ class SideBySide(Method):
         )
         return state, _offer(context, state)
 
-    def last_steps(self, context: Context, state: SideBySideState | None, last: Step, bounded: bool) -> Iterator[Step]:
+    def last_steps(self, context: Context, state: SideBySideState | None, last: Step) -> Iterator[Step]:
         return iter(())
 
 
@@ -120,7 +120,7 @@ def _offer(context: Context, state: SideBySideState) -> Step:
     moving = Response(own, least, least - float(state.gaps.sum()), Certificate.EMPIRICAL)
     pinned = Response(fixed, -least, -least, Certificate.EMPIRICAL)
     responses = [pinned, moving] if player.index else [moving, pinned]
-    return Step.of(player.ordered(own, fixed), responses, value=player.sign * least, overrules=True)
+    return Step.of(player.ordered(own, fixed), responses, value=player.sign * least)
 
 
 class _RowSets(ConvexSet):

@@ -15,13 +15,15 @@ import torch
 from samplers.core.clock import OutOfTime, seconds_left
 
 from ..analysis.structure import Structure
+from ..certificates.certifiers import ByConvexity, Request
 from ..context import Context
 from ..games.placed import PlacedGame
 from ..oracles.budget import Workload
 from ..responses.response import gap_of
 from ..results.status import Status
 from ..verification.pair import GROWTHS, Verification, has_stalled
-from .base import Method, Step, Warm
+from .base import Method, Needs, Step, Warm
+from .population.exchange import ExchangeState
 
 FIRST_SEARCH = 4  # the round in which a sole player's tree first gets help
 SEARCH_SHARE = 0.6  # of the time, after which the pair in hand is verified as it is
@@ -48,14 +50,19 @@ class Verifying(Method):
     most_rounds = 3000
 
     def __post_init__(self) -> None:
-        for name in ("name", "State", "assumes_convexity", "needs_batches"):
+        for name in (
+            "name",
+            "State",
+        ):
             object.__setattr__(self, name, getattr(self.inner, name))
+        needs = Needs(convexity=self.inner.needs.convexity, batches=self.inner.needs.batches)
+        object.__setattr__(self, "needs", needs)
 
     def workload(self, game: PlacedGame, structure: Structure) -> Workload:
         return self.inner.workload(game, structure)
 
     def init(self, context: Context, warm: Warm | None) -> _Proof:
-        start = Step(warm.x, warm.y) if warm else Step.of([space.center for space in context.game.spaces])
+        start = Step(warm.profile) if warm else Step.of([space.center for space in context.game.spaces])
         return _Proof(self.inner.init(context, warm), (1 - SEARCH_SHARE) * seconds_left(), start=start)
 
     def stored(self, state: _Proof) -> Any:
@@ -68,27 +75,31 @@ class Verifying(Method):
         late = seconds_left() < state.seconds_reserved < math.inf
         state = replace(state, rounds=state.rounds + 1)
         is_due = state.rounds.bit_count() == 1
-        is_alone = context.game.sole_player is not None and not self.inner.assumes_convexity
+        is_alone = context.game.sole_player is not None and not self.inner.needs.convexity
         if state.start and not is_alone:
-            return replace(state, start=None), self._glance(context, state, state.start)
+            return replace(state, start=None), self._cheaply_bounded(context, state, state.start)
         if state.start:
             state = replace(state, start=None, trees=self._trees(context, state.inner, state.start))
         if state.trees and is_alone and is_due and state.rounds >= FIRST_SEARCH:
             inner, step = self.inner.step(replace(context, eps=context.eps / 2), state.inner)
-            state.trees.offer((step.x, step.y))
+            state.trees.offer(step.profile)
             state = replace(state, inner=inner)
         if state.trees:
             return self._judged(context, state, state.trees, late)
         inner, step = self.inner.step(replace(context, eps=context.eps / 2), state.inner)
+        if step.request != Request.NOTHING:
+            step = replace(step, responses=ByConvexity().responses(context, step.profile, step.request))
         close = bool(step.responses) and gap_of(step.responses) <= context.eps / 2
         if not (late or step.stop or close):  # not yet worth a proof
             state = replace(state, inner=inner)
-            return state, self._glance(context, state, step) if is_due else replace(step, responses=(), overrules=False)
+            return state, self._cheaply_bounded(context, state, step) if is_due else replace(
+                step, responses=(), request=Request.NOTHING
+            )
         trees = self._trees(context, inner, step)
         state = replace(state, inner=inner, trees=trees, gaps=(), final=None if close else step.stop)
         return self._judged(context, state, trees, late)
 
-    def _glance(self, context: Context, state: _Proof, step: Step) -> Step:
+    def _cheaply_bounded(self, context: Context, state: _Proof, step: Step) -> Step:
         """The roots' bounds; or, if this pair may decide a threshold, those of work in proportion to the run's."""
         trees = self._trees(context, state.inner, step)
         for _ in range(GROWTHS * state.rounds):
@@ -114,25 +125,23 @@ class Verifying(Method):
         ended = (trees.exhausted and (state.final or not trees.refuted)) or has_stalled(state.gaps)
         return state, Step(*trees.result(), stop=(state.final or Status.PRECISION_LIMIT) if ended else None)
 
-    def last_steps(self, context: Context, state: _Proof | None, last: Step, bounded: bool) -> Iterator[Step]:
-        yield self.finish(context, state, last)
-
-    def finish(self, context: Context, state: _Proof | None, last: Step) -> Step:
+    def last_steps(self, context: Context, state: _Proof | None, last: Step) -> Iterator[Step]:
         trees = (state and state.trees) or self._trees(context, state and state.inner, last)
-        value = context.oracle.expected(*trees.result()[:2])
+        value = context.oracle.expected(*trees.result()[0])
         with suppress(OutOfTime):
             for _ in range(GROWTHS):
                 trees.grow(measuring=trees.refuted)
-        (x, y, responses), sole = trees.result(), context.sole_player
-        return Step(x, y, responses, value=sole.sign * responses[sole.index].value if sole else value)
+        (profile, responses), sole = trees.result(), context.sole_player
+        yield Step(profile, responses, value=sole.sign * responses[sole.index].value if sole else value)
 
     def _trees(self, context: Context, inner: Any, step: Step) -> Verification:
         assert context.structure.traced
-        cases = torch.cat([step.y.points, getattr(inner, "cases", step.y.points)]).unique(dim=0)
+        known = inner.cases if isinstance(inner, ExchangeState) else step.profile[1].points
+        cases = torch.cat([step.profile[1].points, known]).unique(dim=0)
         return Verification(
             context.structure.traced,
             context.players,
-            (step.x, step.y),
+            step.profile,
             context.eps,
             found=step.responses,
             cases=cases if context.one_design else None,

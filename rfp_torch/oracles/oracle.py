@@ -1,7 +1,7 @@
 """The payoff's values and gradients on flat float64 batches, and their count."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -200,9 +200,18 @@ class Oracle:
         _, (of_x, of_y) = self.evaluate(joined[None, :split], joined[None, split:], [0, 1])
         return torch.cat([of_x[0], -of_y[0]]).nan_to_num(0, 0, 0)
 
-    def table(self, xs: Tensor, ys: Tensor) -> Tensor:
-        """The payoff matrix of the game on these points."""
-        return self.evaluate(*all_pairs(xs, ys))[0].reshape(len(xs), len(ys))
+    def table(self, xs: Tensor, ys: Tensor, *, draw: int | None = None) -> Tensor:
+        """Evaluate the payoff matrix of the game on these points.
+
+        A `draw` seeds torch's random numbers in a random payoff, alike for every entry. Without one they are fresh.
+        """
+        with self.without_memo() if draw is not None else nullcontext(), self.budget.guard.drawing(draw):
+            return self.evaluate(*all_pairs(xs, ys))[0].reshape(len(xs), len(ys))
+
+    def cost_table(self, members: Sequence[Tensor], draw: int | None = None) -> Tensor:
+        """Return both players' costs on these points, as 2 × m × n."""
+        payoffs = self.table(*members, draw=draw)
+        return torch.stack([payoffs, -payoffs])
 
     def expected(self, x: Strategy, y: Strategy) -> float:
         return float(x.weights @ self.table(x.points, y.points) @ y.weights)

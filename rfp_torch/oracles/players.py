@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -24,6 +24,8 @@ from ..results.strategy import Strategy, all_pairs, mean_point
 from .oracle import Oracle
 from .rows import RowSum
 from .sampling import Sampling, ensemble_workload
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Player:
         """Whether an ensemble on this player's set fits the limits of time and memory."""
         return self.oracle.budget.limits.obstacle(ensemble_workload(self.space.size)) is None
 
-    def ordered(self, own: Tensor, opponent: Tensor) -> tuple[Tensor, Tensor]:
-        """As (x, y)."""
+    def ordered(self, own: T, opponent: T) -> tuple[T, T]:
+        """Put this player's part and its opponent's in the order (x, y)."""
         return (opponent, own) if self.index else (own, opponent)
 
     def cost(self, opponent: Tensor | Strategy) -> Cost:

@@ -33,14 +33,14 @@ def inquiry_for(game: PlacedGame, options: Options, goal: Goal) -> Inquiry:
 
 
 def _for_named(game: PlacedGame, method: Method, verify: bool) -> Inquiry:
-    needs_graph = verify or isinstance(method, Central) or (method.needs_matrix and not game.is_declared)
+    needs_graph = verify or isinstance(method, Central) or (method.needs.matrix and not game.is_declared)
     has_exact_responses = game.is_declared and game.both_can("minimize_linear")
     return Inquiry(
-        graph=needs_graph or (method.assumes_convexity and not has_exact_responses),
+        graph=needs_graph or (method.needs.convexity and not has_exact_responses),
         needs_graph=needs_graph,
         whole_graph=verify,
-        matrix=method.needs_matrix,
-        linearity=method.needs_linearity,
-        probe=method.calls_payoff,
-        depth=Probe.FULL if method.calls_payoff and method.needs_batches else None,
+        matrix=method.needs.matrix,
+        linearity=method.needs.linearity,
+        probe=method.needs.calls,
+        depth=Probe.FULL if method.needs.calls and method.needs.batches else None,
     )

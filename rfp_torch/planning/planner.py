@@ -17,24 +17,23 @@ from ..methods.base import Method
 from ..methods.central import Central
 from ..methods.cutting_plane.method import CuttingPlane
 from ..methods.cutting_plane.pair import CutPair
-from ..methods.double_oracle import DoubleOracle
-from ..methods.exchange.local import Local
-from ..methods.exchange.method import Exchange
 from ..methods.extragradient import Extragradient
 from ..methods.fixed_pair import AuditPair, MeasurePair, VerifyPair
 from ..methods.grigoriadis_khachiyan import GrigoriadisKhachiyan
 from ..methods.lp import LinearProgram
-from ..methods.mixed.method import Mixed
+from ..methods.population.double_oracle import DoubleOracle
+from ..methods.population.exchange import Exchange
+from ..methods.population.mixed import Mixed
+from ..methods.population.trained_replies import TrainReplies
 from ..methods.side_by_side import SideBySide
-from ..methods.trained_replies import TrainReplies
 from ..methods.verifying import Verifying
-from ..responses.policy import SearchPolicy
+from ..methods.worst_cases.local import Local
 from ..responses.population import PopulationSearch
-from ..responses.secant_checks import SecantChecks
 from ..responses.sequential import SequentialSearch
 from ..verification.pair import check_branchable
 from .goals import FixedPair, Goal, OneDesign, SaddlePoint, Separable
 from .options import Options
+from .plan import Plan, Stage
 
 LEAST_LOCAL = 100  # dimensions of a single x, from which only a local minimum is sought
 MOST_SAMPLED = 20  # dimensions in all, past which cutting planes take far fewer calls than sampling
@@ -42,30 +41,6 @@ MOST_CUT = 500  # dimensions in all, past which their steps take too long to be 
 LEAST_QUERIES = 12  # that a budget must buy them, beyond the calls below
 CUTTING_OVERHEAD = 200  # evaluations, for the noise and the tests of convexity
 LEAST_SAMPLED = 20_000  # evaluations, below which no ensemble can be cooled
-
-
-class NeedsRadius(Exception):
-    """No method can bound this payoff on the whole of an unbounded set."""
-
-
-class Inseparable(Exception):
-    """No method can take this batch of games as one."""
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Each method gives way to the next if it stops short; a counterexample to convexity skips to the last."""
-
-    methods: tuple[Method, ...]
-    search: SearchPolicy
-    notes: tuple[str, ...] = ()
-    is_automatic: bool = False
-    is_affordable: bool = True  # if not, no round is begun, and the starting pair gets what bounds it can
-
-    def search_for(self, method: Method) -> SearchPolicy:
-        if method.tests_by_secants:
-            return SecantChecks(self.search.may_sample, is_wary=self.is_automatic)
-        return PopulationSearch(self.search.may_sample) if method.calls_payoff and method.needs_batches else self.search
 
 
 def plan(game: PlacedGame, structure: Structure, options: Options, goal: Goal) -> Plan:
@@ -76,20 +51,19 @@ def plan(game: PlacedGame, structure: Structure, options: Options, goal: Goal) -
     if scarce and cost.is_costly and not are_scarce(game, CallCost(), limits):
         notes = (f"each point takes {cost.per_row * 1e3:.3g} ms even in a batch, so searches are sized by the clock",)
     methods = _Choice(game, structure, options, goal, may_sample).methods()
+    search = (SequentialSearch if scarce else PopulationSearch)(may_sample)
+    if not methods:
+        return Plan((), search)
     obstacles = {method.name: limits.obstacle(method.workload(game, structure)) for method in methods}
     affordable = [method for method in methods if not obstacles[method.name]]
     first_order = Extragradient()
-    if (
-        obstacles[methods[0].name]
-        and not options.named_method
-        and not any(each.assumes_convexity for each in affordable)
-    ):
+    if obstacles[methods[0].name] and not options.named_method and not any(each.needs.convexity for each in affordable):
         can_stand_in = isinstance(goal, SaddlePoint | OneDesign) and not (game.is_unbounded or options.verify)
         affordable[:0] = [first_order] if can_stand_in and not first_order.unfit(game, structure) else []
     skipped = itertools.takewhile(obstacles.get, obstacles)  # a later method might never have had its turn
     notes += tuple(f"method {name!r} was not begun, since {obstacles[name]}" for name in skipped)
-    search = (SequentialSearch if scarce else PopulationSearch)(may_sample)
-    return Plan(tuple(affordable or methods[:1]), search, notes, not options.named_method, bool(affordable))
+    stages = tuple(Stage.of(method, search, options) for method in affordable or methods[:1])
+    return Plan(stages, search, notes, bool(affordable), takes_incumbent=isinstance(goal, SaddlePoint | OneDesign))
 
 
 @dataclass(frozen=True)
@@ -115,7 +89,7 @@ class _Choice:
         if not self.options.verify:
             return methods
         if self.structure.declared or self.structure.bilinear or self._verifies_itself(methods[0]):
-            return [method if method.assumes_convexity else Verifying(method) for method in methods]
+            return [method if method.needs.convexity else Verifying(method) for method in methods]
         self._check_branchable()
         return [Verifying(methods[0] if named else methods[-1])]
 
@@ -169,12 +143,12 @@ class _Choice:
 
     @property
     def _suits_cutting(self) -> bool:
-        """Where sampling would be dear, and the budget allows a fair number of queries."""
+        """Where sampling would be expensive, and the budget allows a fair number of queries."""
         dimension, cost, limits = self.game.dimension, self.structure.cost, self.options.limits()
-        is_dear = dimension > MOST_SAMPLED or cost.is_costly or limits.evaluations < math.inf
+        is_expensive = dimension > MOST_SAMPLED or cost.is_costly or limits.evaluations < math.inf
         needed = CUTTING_OVERHEAD + LEAST_QUERIES * (1 if self.structure.differentiable else dimension + 4)
         is_apt = dimension <= MOST_CUT and not self.game.has_module and self._fits(CuttingPlane())
-        return is_dear and is_apt and limits.affordable(cost) >= needed
+        return is_expensive and is_apt and limits.affordable(cost) >= needed
 
     def _after_central(self) -> list[Method]:
         if self.may_sample and self._fits(Annealed()):
@@ -184,7 +158,7 @@ class _Choice:
     def _named(self, method: Method) -> list[Method]:
         method = self._searcher(method) if isinstance(method, Mixed) else method
         if reason := method.unfit(self.game, self.structure):
-            able = [other.name for other in self._automatic() if other.assumes_convexity] or ["auto"]
+            able = [other.name for other in self._automatic() if other.needs.convexity] or ["auto"]
             raise ValueError(f"method {method.name!r} cannot take this game: {reason}. Use method={able[-1]!r}")
         if isinstance(method, CuttingPlane) and self.may_sample:
             return [method, Annealed()]
@@ -211,14 +185,14 @@ class _Choice:
             self._check_branchable()
         if self.options.method == "auto" and self.game.spaces[1].unbounded_coordinates is None and self._seeks_locally:
             return [Local()]
-        raise NeedsRadius
+        return []
 
     def _for_pair(self, pair: FixedPair) -> list[Method]:
         self._check_verifiable()
-        is_read = self._suits_central and len(pair.x.weights) * len(pair.y.weights) == 1
-        if self.game.is_unbounded and is_read:
+        is_traced = self._suits_central and len(pair.x.weights) * len(pair.y.weights) == 1
+        if self.game.is_unbounded and is_traced:
             return [MeasurePair()]
-        trains = (self.game.is_unbounded or self.game.has_module) and not (is_read or self.options.verify)
+        trains = (self.game.is_unbounded or self.game.has_module) and not (is_traced or self.options.verify)
         if trains and self._fits(TrainReplies()):
             return [TrainReplies(pair.chains)]
         if self.game.is_unbounded:
@@ -230,7 +204,7 @@ class _Choice:
             raise ValueError(f"method 'cutting_plane' cannot take this game: {reason}. Use method='auto'")
         has_planes = all(has_proof(space, self.structure.differentiable) for space in self.game.spaces)
         if not self.options.verify:
-            cuts = self.options.named_method or (not has_planes and not is_read and self._suits_cutting)
+            cuts = self.options.named_method or (not has_planes and not is_traced and self._suits_cutting)
             return [CutPair() if cuts else MeasurePair(), AuditPair(pair.chains)]
         return [MeasurePair(), VerifyPair()] if self.structure.is_convex_concave else [VerifyPair()]
 
@@ -240,17 +214,17 @@ class _Choice:
             return [Central()]
         if self.options.method == "auto" and not self.options.verify and self._fits(SideBySide(goal.batch)):
             return [SideBySide(goal.batch)]
-        raise Inseparable
+        return []
 
     # verify=True
 
     def _verifies_itself(self, method: Method) -> bool:
         """Whether the method's own bounds rest on the graph alone."""
         traced = self.structure.traced
-        if not (traced and traced.is_convex_concave and method.assumes_convexity):
+        if not (traced and traced.is_convex_concave and method.needs.convexity):
             return False
         has_planes = all(has_proof(space, self.structure.differentiable) for space in self.game.spaces)
-        return not method.calls_payoff or (traced.trace.plain_autograd and not traced.rounding and has_planes)
+        return not method.needs.calls or (traced.trace.plain_autograd and not traced.rounding and has_planes)
 
     def _check_verifiable(self) -> None:
         if self.options.verify and not (self.structure.declared or self.structure.traced):

@@ -42,12 +42,10 @@ class DoubleOracleSizes:
 
 @dataclass(frozen=True)
 class SearchPolicy:
-    """How best responses and counterexamples to convexity are looked for, to an accuracy of `eps`."""
+    """How best responses are looked for, to an accuracy of `eps`."""
 
     probe: ClassVar[Probe]  # of the payoff, that it needs
-    remembers: ClassVar[bool]  # whether pairs come up again often enough for the oracle's memo
     double_oracle: ClassVar[DoubleOracleSizes]
-    opponents: ClassVar[int]  # against which each player's convexity is tested at the start
     bundle_steps: ClassVar[int]  # by which `exchange` descends in a round
     may_sample: bool = True  # whether a bound may fall back on cooling an ensemble
 
@@ -72,14 +70,6 @@ class SearchPolicy:
 
     def at_jumps(self, cost: Cost, minima: Minima, eps: float) -> Minima:
         """Points that only a jump of the cost makes good, best first."""
-        raise NotImplementedError
-
-    def test_convexity(self, cost: Cost) -> None:
-        """Raise `NotConvexConcave` on finding a counterexample."""
-        raise NotImplementedError
-
-    def challenge(self, cost: Cost, own: Tensor, bound: float) -> bool:
-        """Try to beat a lower bound that assumes convexity. False if it falls, unless that shows a counterexample."""
         raise NotImplementedError
 
     def audit(self, cost: Cost, known: Tensor, effort: Effort, eps: float) -> Minima:

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from samplers.densities.convexity import probe_convexity
 from samplers.functions.batched import Probe
 from samplers.geometry.convex_set import ConvexSet
 
 from ..oracles.players import Cost
-from .challenge import challenge
 from .jumps import at_jumps
 from .local import has_projected_gradients, robust_solver, suits_auto_pgd
 from .local.auto_pgd import AutoPGD
@@ -22,7 +20,6 @@ from .multistart import LEAST_PERTURBED, PERTURBATION_EVALUATIONS, Restart, mult
 from .policy import DoubleOracleSizes, Effort, SearchPolicy
 from .sketches import sketched
 from .starts import annealed, offspring, perturbed, screened, tempered, toward_boundary
-from .violations import refuse
 
 MOST_ROUNDED = 48  # dimensions, past which chains take too long to round, and starts are not tempered
 MOST_BRED = 256  # dimensions, past which Auto-PGD is the whole search against an opponent too
@@ -44,7 +41,7 @@ MOST_ANNEALED = 16  # dimensions, past which annealing costs more than that is w
 class PopulationSearch(SearchPolicy):
     """Hundreds of points in each call, and tens of thousands in a search."""
 
-    probe, remembers, opponents, bundle_steps = Probe.FULL, False, 2, 60
+    probe, bundle_steps = Probe.FULL, 60
     double_oracle = DoubleOracleSizes(
         opens=True,
         first_points=8,
@@ -79,12 +76,6 @@ class PopulationSearch(SearchPolicy):
 
     def at_jumps(self, cost: Cost, minima: Minima, eps: float) -> Minima:
         return at_jumps(cost, minima, eps)
-
-    def test_convexity(self, cost: Cost) -> None:
-        refuse(cost, probe_convexity(cost, cost.space, cost.generator))
-
-    def challenge(self, cost: Cost, own: Tensor, bound: float) -> bool:
-        return challenge(cost, own, bound)
 
 
 def _is_too_wide(cost: Cost) -> bool:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from samplers.densities.convexity import MARGIN
 
-from ..results.bounds import Bounds, Certificate
+from ..results.bounds import Certificate
+from ..results.regrets import Regrets
 from .minima import Minima
 
 
@@ -56,9 +57,12 @@ def found_response(minima: Minima) -> Response:
 
 
 def gap_of(responses: Sequence[Response]) -> float:
+    """Sum the regrets in a zero-sum game, where the costs at any profile add up to nothing."""
     return -sum(response.bound for response in responses)
 
 
-def bracket(of_x: Response, of_y: Response) -> Bounds:
-    weakest = max(of_x.certificate, of_y.certificate, key=list(Certificate).index)
-    return Bounds(of_x.bound, 0.0 - of_y.bound, weakest, verified=of_x.verified and of_y.verified)
+def regrets_of(costs: Sequence[float], responses: Sequence[Response]) -> Regrets:
+    """Join the players' brackets. Together they are as sure as the least sure of them."""
+    weakest = max((response.certificate for response in responses), key=list(Certificate).index)
+    bounds = tuple(response.bound for response in responses)
+    return Regrets(tuple(costs), bounds, weakest, all(response.verified for response in responses))

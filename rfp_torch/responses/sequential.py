@@ -9,19 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from samplers.densities.convexity import MARGIN, chord_counterexample
 from samplers.functions.batched import Probe
 from samplers.geometry.convex_set import ConvexSet
 
 from ..oracles.players import Cost
 from .local import economical_solver, has_projected_gradients, suits_auto_pgd
-from .local.base import inward
 from .minima import Minima
 from .multistart import LEAST_PERTURBED, PERTURBATION_EVALUATIONS, Restart, multistart, perturbation
 from .policy import DoubleOracleSizes, Effort, SearchPolicy
 from .starts import farthest
-from .tangents import Planes, lie_below
-from .violations import refuse
 
 TOLERANCE = 0.05  # of eps, that a step must promise
 STEPS = 12  # of a descent in a search; the spectral step seldom needs more
@@ -35,14 +31,13 @@ ROUND_OPTIMISM = 3.0
 # About the points that a fresh start takes before it is stopped: with gradients, and for each dimension without.
 START_POINTS = 4
 BLIND_START_POINTS = 36
-CONVEXITY_POINTS = 8
 
 
 @dataclass(frozen=True)
 class SequentialSearch(SearchPolicy):
     """Hundreds of evaluations in all. It looks for no jumps, and finds less than there is, so it accepts less."""
 
-    probe, remembers, opponents, bundle_steps = Probe.QUICK, True, 1, 20
+    probe, bundle_steps = Probe.QUICK, 20
     double_oracle = DoubleOracleSizes(
         opens=False,
         first_points=3,
@@ -97,13 +92,6 @@ class SequentialSearch(SearchPolicy):
     def at_jumps(self, cost: Cost, minima: Minima, eps: float) -> Minima:
         return minima[:0]
 
-    def test_convexity(self, cost: Cost) -> None:
-        _test_around(cost, cost.space.center[None])
-
-    def challenge(self, cost: Cost, own: Tensor, bound: float) -> bool:
-        values = _test_around(cost, inward(cost, own[None]))
-        return bool(values.min() >= bound - MARGIN * cost.noise(values))
-
 
 def _search_points(space: ConvexSet) -> int:
     """That a proper search takes: a multistart in few dimensions, and one run of Auto-PGD in many."""
@@ -112,15 +100,3 @@ def _search_points(space: ConvexSet) -> int:
 
 def _is_perturbed(cost: Cost) -> bool:
     return cost.space.dimension >= LEAST_PERTURBED and suits_auto_pgd(cost)
-
-
-def _test_around(cost: Cost, first: Tensor) -> Tensor:
-    """Every tangent plane is held to every point, which makes the most of each evaluation. Returns the costs."""
-    points = torch.cat([first, farthest(cost, CONVEXITY_POINTS, first)]) if cost.space.dimension else first
-    for end in range(2, len(points) + 1):
-        if cost.differentiable:
-            lie_below(cost, Planes.at(cost, points[:end]).usable())
-        else:
-            a, b = points[end - 2 : end].split(1)
-            refuse(cost, chord_counterexample(cost, a, b, points.new_full((1,), 0.5)))
-    return cost(points)

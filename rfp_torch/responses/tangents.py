@@ -71,6 +71,10 @@ def lie_below(cost: Cost, planes: Planes) -> bool:
     if excess.max() <= 0:
         return True
     plane, point = divmod(int(excess.argmax()), len(excess))
-    scales = SCALES if cost.oracle.function.rows > 1 else FEW_SCALES
-    refuse(cost, segment_counterexample(cost, planes.points[plane], planes.points[point], scales))
+    refuse(cost, segment_counterexample(cost, planes.points[plane], planes.points[point], scales_for(cost)))
     return False
+
+
+def scales_for(cost: Cost) -> int:
+    """Return the number of lengths at which a suspect segment is searched for a counterexample."""
+    return SCALES if cost.oracle.function.rows > 1 and cost.oracle.budget.evaluations_left > 12 * SCALES else FEW_SCALES

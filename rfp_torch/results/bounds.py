@@ -22,8 +22,8 @@ class Certificate(StrEnum):
 
 
 CAVEATS = {
-    Certificate.PROVED: "proved, for a convex-concave payoff",
-    Certificate.STATISTICAL: "statistical, at 99% confidence, for a convex-concave payoff",
+    Certificate.PROVED: "proved if the payoff is convex-concave, which was only tested",
+    Certificate.STATISTICAL: "statistical, at 99% confidence, if the payoff is convex-concave, which was only tested",
     Certificate.EMPIRICAL: "empirical: the best responses that a search found; the true gap may be larger",
 }
 BROKEN = "x breaks a constraint:"

@@ -46,6 +46,9 @@ class Strategy:
         return self.points[chosen[:total].reshape(shape)]
 
 
+Profile = tuple[Strategy, ...]  # a strategy for each player
+
+
 def pure(point: Tensor) -> Strategy:
     return Strategy(point[None], point.new_ones(1))
 
@@ -64,3 +67,7 @@ def all_pairs(xs: Tensor, ys: Tensor) -> tuple[Tensor, Tensor]:
 def mean_point(strategy: Strategy) -> Tensor:
     """Flat. It plays as the strategy does only where the payoff is linear in this player."""
     return strategy.weights @ strategy.points.reshape(len(strategy.weights), -1)
+
+
+def is_pure(profile: Profile) -> bool:
+    return all(len(strategy.weights) == 1 for strategy in profile)

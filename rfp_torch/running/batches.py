@@ -15,12 +15,11 @@ from ..games.batch import Batch
 from ..methods.side_by_side import SideBySideState
 from ..planning.goals import SaddlePoint, Separable
 from ..planning.options import Options
-from ..planning.planner import Inseparable
 from ..results.bounds import Certificate
 from ..results.solution import Solution
 from ..results.status import Status
 from ..results.strategy import Strategy, pure, reshaped
-from .pipeline import Outcome, run
+from .pipeline import Outcome, attempt, run
 
 LEAST_BATCH = 4  # games, below which each is solved on its own
 LEAST_SECONDS = 1e-3  # that a game is given, once its turn has come
@@ -70,11 +69,14 @@ def failure(x: Strategy, y: Strategy, status: Status, note: str) -> Solution:
 
 
 def _together(batch: Batch, options: Options) -> list[Solution] | None:
+    """Reduce the batch to its sum, and map the answer back. Returns None if the games cannot be solved as one."""
     if options.method not in ("auto", "central") or options.kernel != "auto" or not batch.can_be_summed:
         return None
     try:
-        outcome = run(batch.summed(), options, Separable(batch))
-    except (Inseparable, PayoffError, RuntimeError):  # or some game is not finite, or vmap cannot take the payoff
+        outcome = attempt(batch.summed(), options, Separable(batch), time.perf_counter())
+    except (PayoffError, RuntimeError):  # some game is not finite, or vmap cannot take the payoff
+        return None
+    if not outcome:
         return None
     whole = outcome.solution
     if isinstance(outcome.state, SideBySideState):

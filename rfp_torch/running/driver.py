@@ -9,21 +9,25 @@ from dataclasses import replace
 from tqdm import tqdm
 
 from samplers.core.clock import OutOfTime
+from samplers.densities.gradient_check import MOST_WAYS
 from samplers.functions.batched import Probe
 
 from ..analysis.structure import Refuted
-from ..certificates.assumptions import recheck_gradients, screen_convexity
+from ..certificates.certifiers import screen_convexity
 from ..context import Context
-from ..methods.base import Method, Warm
+from ..methods.base import Warm
 from ..planning.options import Options
-from ..planning.planner import Plan
+from ..planning.plan import Plan, Stage
+from ..responses.convexity import check_gradients_near
 from ..responses.violations import NotConvexConcave
 from ..results.solution import Record, Solution
 from ..results.status import Status
-from .concluding import conclude, first_answer, limit_of, to_solution
+from ..results.strategy import Profile
+from .concluding import conclude, cost_of_tests, first_answer, limit_of
+from .reporting import to_solution
 from .resuming import Start
-from .run import Answer, Run, no_bounds
-from .verdict import after_step, after_violation, is_confirmed, renewed
+from .run import Answer, Run
+from .verdict import after_step, after_violation, certified, renewed, tested
 
 SAVE_SECONDS = 1.0  # between checkpoints, and never more than a tenth of the time
 SLOW_ROUNDS = (24, 48, 96)  # after which a run that has not converged has its gradients checked again
@@ -37,9 +41,7 @@ class Driver:
 
     def __init__(self, context: Context, plan: Plan, options: Options, start: Start) -> None:
         self._plan, self._options, self._start = plan, options, start
-        self._contexts = [
-            replace(context, search=plan.search_for(method), violation=start.run.violation) for method in plan.methods
-        ]
+        self._contexts = [replace(stage.within(context), violation=start.run.violation) for stage in plan.stages]
         self._oracle, self._budget = context.oracle, context.budget
         self.run, self._history = start.run, list(start.history)
         self._revision, self._next_save = context.oracle.revision, 0.0
@@ -52,8 +54,8 @@ class Driver:
         return self._contexts[self.run.stage]
 
     @property
-    def _method(self) -> Method:
-        return self._plan.methods[self.run.stage]
+    def _stage(self) -> Stage:
+        return self._plan.stages[self.run.stage]
 
     @property
     def _seconds(self) -> float:
@@ -61,7 +63,7 @@ class Driver:
 
     @property
     def _success(self) -> Status | None:
-        return self.context.ending(self.run.best.bounds) if self.run.best else None
+        return self.context.ending(self.run.best.regrets) if self.run.best else None
 
     def solve(self) -> Solution:
         """Raises `Refuted` if the structure that the plan rests on turns out wrong."""
@@ -82,7 +84,9 @@ class Driver:
         status = self._success or status
         with self._budget.until(self._budget.last_moment):
             self._configure_oracle()
-            held = self.run.best or self.run.last or first_answer(self.context, self._method, self._start.warm)
+            held = (
+                self.run.best or self.run.last or first_answer(self.context, self._plan, self._stage, self._start.warm)
+            )
             run, status, answer = conclude(self.context, self._plan, self.run, held, status, self._screened)
         self._check_functions()
         self._adopt(run)
@@ -95,9 +99,7 @@ class Driver:
             with self._budget.until(self._budget.limits.deadline):
                 self._renew()
             while not (status := self._status()):
-                with self._budget.until(self._deadline()), self._budget.keeping(self._reserved_evaluations()):
-                    self._budget.check()
-                    record = self._round()
+                record = self._round()
                 bar.set_description_str(_progress_line(record), refresh=False)
                 bar.update()
                 if time.perf_counter() > self._next_save:
@@ -115,33 +117,35 @@ class Driver:
         if self._options.max_rounds:
             most = float(self._options.max_rounds + self._start.spared_rounds)
         else:
-            most = self._method.round_limit(self.context) if self._options.seconds == math.inf else math.inf
+            most = self._stage.method.round_limit(self.context) if self._options.seconds == math.inf else math.inf
         return self.run.stop or (Status.ITERATION_LIMIT if len(self._history) >= most else None)
 
     def _deadline(self) -> float:
-        """The rounds end in time for first bounds, or for an audit of the pair at the run's pace so far."""
+        """The rounds end in time for first bounds, or for an audit at the run's pace so far, and for the tests."""
         limits = self._budget.limits
         if limits.seconds == math.inf:
             return math.inf
         pace = (time.perf_counter() - limits.started) / max(self._budget.used, 1)
-        needed = pace * self._closing_evaluations() if self.run.best else BOUNDING_CALLS * self._budget.cost.seconds()
+        needed = pace * self._audit_evaluations() if self.run.best else BOUNDING_CALLS * self._budget.cost.seconds()
+        needed += cost_of_tests(self.context, self._stage)[0]
         return min(limits.deadline, limits.last_moment - min(needed, MOST_RESERVED * limits.seconds))
+
+    def _audit_evaluations(self) -> float:
+        return 0 if self.run.state is None else self._stage.method.closing_evaluations(self.context, self.run.state)
 
     def _reserved_evaluations(self) -> float:
         limit = self._budget.limits.evaluations
         if limit == math.inf:
             return 0
-        return int(min(self._closing_evaluations() if self.run.best else BOUNDING_EVALUATIONS, MOST_RESERVED * limit))
-
-    def _closing_evaluations(self) -> float:
-        return 0 if self.run.state is None else self._method.closing_evaluations(self.context, self.run.state)
+        needed = self._audit_evaluations() if self.run.best else BOUNDING_EVALUATIONS
+        return int(min(needed + cost_of_tests(self.context, self._stage)[1], MOST_RESERVED * limit))
 
     def _configure_oracle(self) -> None:
-        self._oracle.configure(self.context.search.probe, self.context.search.remembers)
+        self._oracle.configure(self._stage.search.probe, self._stage.remembers)
 
     def _prepare_oracle(self) -> None:
         self._configure_oracle()
-        if self._method.calls_payoff:
+        if self._stage.probes:
             self._oracle.probe()
 
     def _check_functions(self) -> None:
@@ -150,35 +154,39 @@ class Driver:
 
     def _renew(self) -> None:
         """No bound of a stored run counts until it has been worked out in this call."""
-        context, stored, method = self.context, self.run, self._method
+        context, stored, stage = self.context, self.run, self._stage
         if not (held := stored.best or stored.last):
             return
-        self.run = replace(stored, best=None, state=None, last=replace(held, bounds=no_bounds(context, method)))
+        certificate = stage.certifier.certificate(context)
+        self.run = replace(stored, best=None, state=None, last=held.unbounded(certificate))
         try:
             self._prepare_oracle()
             if stored.incumbent and (player := context.sole_player):
                 self._oracle.evaluate(*player.ordered(stored.incumbent.point, player.opponent_space.center[None]))
-            state = method.resume(context, stored.state)
-            best = stored.best and renewed(context, method, state, stored.best)
-            if best and context.ending(best.bounds) and not is_confirmed(context, best):
-                best = None
-            last = stored.last and replace(stored.last, bounds=no_bounds(context, method))
-            self.run = replace(
-                stored, state=state, best=best, last=last, stop=stored.stop if best is stored.best else None
-            )
+            state = stage.method.resume(context, stored.state)
+            best = stored.best and renewed(context, stage, state, stored.best)
+            stop, best = stored.stop if best is stored.best else None, best and replace(best, is_tested=False)
+            if best and context.ending(best.regrets) and not (best := tested(context, best)).is_tested:
+                stop, best = None, None
+            last = stored.last and stored.last.unbounded(certificate)
+            self.run = replace(stored, state=state, best=best, last=last, stop=stop)
         except NotConvexConcave as caught:
             self._adopt(after_violation(context, self._plan, self.run, caught.violation))
 
     def _round(self) -> Record:
-        context, run, method, step = self.context, self.run, self._method, None
+        """Propose a profile, certify it, and weigh it. Only the last of these may use what is kept for the end."""
+        context, run, stage, budget, step = self.context, self.run, self._stage, self._budget, None
         try:
-            self._prepare_oracle()
-            state, step = method.step(context, self._first_state() if run.state is None else run.state)
-            with self._budget.until(self._budget.last_moment):  # a round that has ended is worth weighing
+            with budget.until(self._deadline()), budget.keeping(self._reserved_evaluations()):
+                budget.check()
+                self._prepare_oracle()
+                state, step = stage.method.step(context, self._first_state() if run.state is None else run.state)
+                step = certified(context, stage, step)
+            with budget.until(budget.last_moment):
                 run = after_step(context, self._plan, replace(run, state=state), step)
-            if self._doubts_gradients(run):
-                with suppress(OutOfTime):
-                    recheck_gradients(context, step.x, step.y)
+                if self._doubts_gradients(run):
+                    with suppress(OutOfTime):
+                        _recheck_gradients(context, step.profile)
         except NotConvexConcave as caught:
             run = after_violation(context, self._plan, run, caught.violation)
         self._check_functions()
@@ -192,13 +200,14 @@ class Driver:
                 incumbent=oracle.incumbent,
             )
         )
+        bounds = run.best.regrets.of_saddle() if run.best else None
         record = Record(
             round=len(self._history) + 1,
-            method=method.name,
+            method=stage.method.name,
             seconds=self._seconds,
             evaluations=oracle.evaluations,
-            lower=run.best.bounds.lower if run.best else -math.inf,
-            upper=run.best.bounds.upper if run.best else math.inf,
+            lower=bounds.lower if bounds else -math.inf,
+            upper=bounds.upper if bounds else math.inf,
             beta=step.beta if step else None,
             acceptance=step.acceptance if step else None,
         )
@@ -211,17 +220,18 @@ class Driver:
         if game.has_module or game.is_truncated:  # it has been checked only near the start
             return rounds.bit_count() == 1
         is_slow = run.stage > self.run.stage or rounds in SLOW_ROUNDS
-        return is_slow and self._method.assumes_convexity and self.context.search.probe == Probe.FULL
+        return is_slow and self._stage.certifier.assumes_convexity and self._stage.search.probe == Probe.FULL
 
     def _first_state(self) -> object:
-        method, warm = self._method, self._start.warm
-        if method.assumes_convexity and not self._screened:
+        method, warm = self._stage.method, self._start.warm
+        assumes_convexity = self._stage.certifier.assumes_convexity
+        if assumes_convexity and not self._screened:
             screen_convexity(self.context)
             self._screened = True
-        if method.assumes_convexity and self.run.stage and self.run.best:  # an earlier method has stopped short
-            warm = Warm(self.run.best.x, self.run.best.y, gap=self.run.best.bounds.gap)
+        if assumes_convexity and self.run.stage and self.run.best:  # an earlier method has stopped short
+            warm = Warm(self.run.best.profile, gap=self.run.best.gap)
         if not warm and self.run.violation and self.run.last:
-            return method.taking_over(self.context, Warm(self.run.last.x, self.run.last.y))
+            return method.taking_over(self.context, Warm(self.run.last.profile))
         if warm and not isinstance(warm.state, method.State):
             warm = replace(warm, state=None)
         return method.init(self.context, warm)
@@ -246,6 +256,17 @@ class Driver:
     def save(self, solution: Callable[[], Solution]) -> None:
         if self._options.checkpoint is not None and self._oracle.ranks.rank == 0:
             solution().save(self._options.checkpoint)
+
+
+def _recheck_gradients(context: Context, profile: Profile) -> None:
+    """Check autograd where the run now works, since a black box may hide a term from it only there."""
+    if context.structure.untraceable and context.structure.differentiable:
+        ways = MOST_WAYS if context.search.probe == Probe.FULL else 1
+        for cost, strategy in zip(context.costs(*profile), profile):
+            check_gradients_near(cost, strategy.points[0], ways)
+            # Wrong gradients can keep a method at its start, while its trial steps have found better points.
+            if cost.player.index == context.game.sole_player and (incumbent := context.oracle.incumbent):
+                check_gradients_near(cost, incumbent.point[0], ways)
 
 
 def _progress_line(record: Record) -> str:

@@ -64,7 +64,7 @@ def fingerprint(context: Context) -> Fingerprint:
         outlines = [_boundary(space, name, rays) for space, name in zip(spaces, "xy")]
         shares = (_pattern(rays, 1, device) + 1) / 2.1
         points = [space.center.lerp(edge, shares) for space, edge in zip(spaces, outlines)]
-        points = [rows[:FEW_RAYS] for rows in points] if context.calls_are_dear else points
+        points = [rows[:FEW_RAYS] for rows in points] if context.calls_are_expensive else points
     return Fingerprint(tuple(outlines), function.value_and_grad(points, [])[0], SCHEME)
 
 

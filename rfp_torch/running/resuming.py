@@ -16,11 +16,12 @@ from ..methods.base import Method, Warm
 from ..methods.fixed_pair import where_defined
 from ..planning.goals import FixedPair, Goal, OneDesign, Separable
 from ..planning.options import Options
-from ..planning.planner import Plan
+from ..planning.plan import Plan
 from ..results.plain import from_plain
 from ..results.solution import Record, Solution, load, run_tree
 from ..results.strategy import Strategy, pure
 from .fingerprint import SCHEME, fingerprint
+from .migrations import migrated
 from .run import Run, Settings
 
 
@@ -42,7 +43,7 @@ def begin(
     settings = Settings(repr(options.method), repr(options.kernel), str(options.seed), isinstance(goal, OneDesign))
     fresh = Run(settings, None, context.generator.get_state(), method=plan.methods[0].name)
     if isinstance(goal, FixedPair):
-        return Start(fresh, where_defined(context, goal.x, goal.y))
+        return Start(fresh, where_defined(context, (goal.x, goal.y)))
     if isinstance(goal, Separable):
         return Start(fresh)
     start = _from_earlier(context, plan.methods, fresh, options.warm_start, checkpoint)
@@ -50,8 +51,8 @@ def begin(
         remove_drafts(checkpoint)
     if start.warm or all(point is None for point in context.start):
         return start
-    x, y = (space.center if point is None else point for space, point in zip(context.game.spaces, context.start))
-    return replace(start, warm=Warm(pure(x), pure(y)))
+    points = (space.center if point is None else point for space, point in zip(context.game.spaces, context.start))
+    return replace(start, warm=Warm(tuple(map(pure, points))))
 
 
 def _from_earlier(
@@ -83,7 +84,7 @@ def _from_earlier(
     warm = _strategies(earlier, context, old.state if old and alike else None)
     if warm and old and warm.state is not None:
         stage = [method.name for method in plan].index(old.method)
-        if plan[stage].assumes_convexity:
+        if plan[stage].needs.convexity:
             fresh = replace(fresh, stage=stage, method=old.method)
     return Start(fresh, warm)
 
@@ -115,13 +116,13 @@ def _can_go_on(old: Run, plan: Sequence[Method], settings: Settings) -> bool:
 
 def _unfinished(old: Run, context: Context) -> bool:
     """A warm start never ends on old bounds: the payoff may have changed where the fingerprint does not look."""
-    return not old.stop and (old.best is None or old.best.bounds.gap > context.eps)
+    return not old.stop and (old.best is None or old.best.gap > context.eps)
 
 
 def _stored_run(solution: Solution, plan: Sequence[Method], context: Context) -> Run | None:
     """The run behind a solution, with its method's state if this plan and this release can use it."""
     try:
-        run: Run = from_plain(Run, run_tree(solution), context.game.device)
+        run: Run = from_plain(Run, migrated(run_tree(solution)), context.game.device)
     except (TypeError, ValueError, KeyError):
         return None
     try:
@@ -146,4 +147,4 @@ def _strategies(solution: Solution, context: Context, state: Any) -> Warm | None
         if not context.structure.bilinear:  # strictly inside, unless the payoff can be evaluated anywhere
             points = torch.where(player.space.inside(points)[:, None], points, points.lerp(player.space.center, 1e-11))
         flat.append(Strategy(points, strategy.weights.to(context.game.device)))
-    return Warm(flat[0], flat[1], state)
+    return Warm(tuple(flat), state)

@@ -2,31 +2,39 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
-from ..certificates.planes import has_proof
-from ..context import Context
-from ..methods.base import Method
 from ..oracles.oracle import Incumbent
-from ..results.bounds import Bounds, Certificate, Violation
+from ..results.bounds import Certificate, Violation
 from ..results.plain import stored_as
+from ..results.regrets import Regrets
 from ..results.status import Status
-from ..results.strategy import Strategy
+from ..results.strategy import Profile
 from .fingerprint import Fingerprint
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A pair that is in the sets, with its payoff and the bounds that may be claimed for it."""
+    """A profile that is in the sets, with its regrets. `is_tested` says that an attempt to beat them has failed."""
 
-    x: Strategy
-    y: Strategy
-    value: float
-    bounds: Bounds
+    profile: Profile
+    regrets: Regrets
+    is_tested: bool = False
+
+    @property
+    def value(self) -> float:
+        """The payoff, which is x's cost."""
+        return self.regrets.costs[0]
+
+    @property
+    def gap(self) -> float:
+        return self.regrets.gap
+
+    def unbounded(self, certificate: Certificate) -> Answer:
+        return Answer(self.profile, self.regrets.unbounded(certificate))
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ class Run:
     settings: Settings
     game: Fingerprint | None  # None for a run that is never stored
     random: Tensor
-    stage: int = 0  # which method of the plan is running
+    stage: int = 0  # of the plan, that is running
     method: str = ""
     state: Any = None
     best: Answer | None = None
@@ -57,18 +65,3 @@ class Run:
     incumbent: Incumbent | None = field(default=None, metadata=stored_as("seen"))
     stop: Status | None = None  # set when the method itself can do no more
     notes: tuple[str, ...] = ()
-
-
-def no_bounds(context: Context, method: Method) -> Bounds:
-    """No bounds yet, of the kind that the method will give."""
-    if context.verify:
-        kind = Certificate.PROVED
-    elif not method.assumes_convexity:
-        kind = Certificate.EMPIRICAL
-    elif not method.calls_payoff or all(
-        has_proof(space, context.structure.differentiable) for space in context.game.spaces
-    ):
-        kind = Certificate.PROVED
-    else:
-        kind = Certificate.STATISTICAL
-    return Bounds(-math.inf, math.inf, kind)

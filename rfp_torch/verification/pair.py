@@ -14,7 +14,7 @@ from samplers.graphs.determinant import OfDefinite
 from ..analysis.traced import TracedPayoff
 from ..oracles.players import MixedCost, Player, WorstCost
 from ..responses.response import Response, best_of
-from ..results.strategy import Strategy, pure
+from ..results.strategy import Profile, Strategy, pure
 from .input_splitting import InputTree
 from .neuron_splitting import NeuronTree
 from .tree import Tree
@@ -61,7 +61,7 @@ class Verification:
         self,
         payoff: TracedPayoff,
         players: Sequence[Player],
-        pair: tuple[Strategy, Strategy],
+        pair: Profile,
         eps: float,
         *,
         found: Sequence[Response] = (),
@@ -96,7 +96,7 @@ class Verification:
 
     @property
     def has_decided(self) -> bool:
-        return any(response.bound > aim for response, aim in zip(self.result()[2], self._aims))
+        return any(response.bound > aim for response, aim in zip(self.result()[1], self._aims))
 
     def offer(self, pair: Sequence[Strategy]) -> None:
         """Points that a search has found."""
@@ -138,7 +138,7 @@ class Verification:
                 tree.grow(before - self._eps / 4)
                 idle = 0 if tree.best.value < before - self._eps / 4 else idle + 1
 
-    def result(self) -> tuple[Strategy, Strategy, list[Response]]:
+    def result(self) -> tuple[Profile, list[Response]]:
         """The pair and its bounds."""
         pair, responses, sole = list(self._pair), self.responses, self._sole
         if sole is not None:
@@ -146,7 +146,7 @@ class Verification:
             responses[1 - sole] = replace(
                 best, point=pair[1 - sole].points[0], value=-best.value, bound=-best.value - best.rounding
             )
-        return pair[0], pair[1], responses
+        return tuple(pair), responses
 
 
 def has_stalled(gaps: Sequence[float]) -> bool:

@@ -29,14 +29,14 @@ class CallGuard:
     """Counts the rows evaluated, up to `limit`, and undoes a function's writes to its modules.
 
     With `coarse`, float32 is precise enough for a heavy model. With a `random_seed`, a function may draw afresh at
-    each call, and torch's random numbers then come from a `stream` of its own. While `draw` is set, each call takes
+    each call, and torch's random numbers then come from a `stream` of its own. Within `drawing`, each call takes
     the same ones.
     """
 
     def __init__(self, limit: float = math.inf, coarse: bool = False, random_seed: int | None = None) -> None:
         self.random_seed = random_seed
         self.stream: Seeded | None = None
-        self.draw: int | None = None
+        self._draw: int | None = None
         self.calls, self.limit, self._coarse = 0, limit, coarse
         self._weights: dict[int, int] = {}
         self._owned: set[int] = set()
@@ -65,6 +65,14 @@ class CallGuard:
             yield
         finally:
             self.calls, self.limit = calls, limit
+
+    @contextmanager
+    def drawing(self, seed: int | None) -> Iterator[None]:
+        before, self._draw = self._draw, seed
+        try:
+            yield
+        finally:
+            self._draw = before
 
     def meet(self, module: nn.Module) -> None:
         with LENDING:
@@ -111,7 +119,7 @@ class CallGuard:
                 stack.enter_context(self._in_float64(module))
             stack.callback(self._restore)
             if self.stream:
-                stack.enter_context(self.stream if self.draw is None else Seeded(self.draw))
+                stack.enter_context(self.stream if self._draw is None else Seeded(self._draw))
             yield
 
     @contextmanager

@@ -8,7 +8,7 @@ runs the primal-dual hybrid gradient method, with Halpern's anchor and restarts,
 In the norm weighted by the costs, f̂'s proximal step keeps the order of x, and so is one isotonic regression.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -121,5 +121,6 @@ class PrimalDual(Method):
         own = Response(pair[0], float(pair[0] @ pair[1]), bound - rounding, rounding=rounding)
         return Step.of(pair, [own, linear_response(context.players[1].cost(pair[0]))])
 
-    def finish(self, context: Context, state: PrimalDualState, last: Step) -> Step:
-        return self.step(context, state)[1]
+    def last_steps(self, context: Context, state: PrimalDualState | None, last: Step) -> Iterator[Step]:
+        if state is not None:
+            yield self.step(context, state)[1]

@@ -20,7 +20,7 @@ MOST_HALVINGS = 40
 EQUILIBRATIONS = 3  # each refits the frame, so a cloud that was drawn in too far can spread again
 
 
-def rung_near(context: Context, uniform: Rung, pair: tuple[Tensor, Tensor], gap: float) -> Rung:
+def rung_near(context: Context, uniform: Rung, pair: tuple[Tensor, ...], gap: float) -> Rung:
     """`uniform` is the rung at β = 0, and is kept if the gap is no better than its own, or the kernel has a chart."""
     dimension, costs, samplers = context.game.dimension, context.costs(*pair), samplers_of(context)
     noise = max(cost.noise(values) for cost, values in zip(costs, uniform.costs))

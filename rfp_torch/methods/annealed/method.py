@@ -7,6 +7,7 @@ whose gap is at most N/β. This solves for that pair directly, and raises β by 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -127,13 +128,15 @@ class Annealed(Method):
         state, step = _bound(context, state, ensembles, trial.centers)
         return _polish(context, state, step) if self.polish else (state, step)
 
-    def finish(self, context: Context, state: AnnealedState, last: Step) -> Step:
+    def last_steps(self, context: Context, state: AnnealedState | None, last: Step) -> Iterator[Step]:
+        if state is None:
+            return
         samplers, rung = samplers_of(context), state.rung
         costs = context.costs(*rung.centers)
         ensembles = [ensemble if ensemble.beta else replace(ensemble, beta=1e-300) for ensemble in rung.ensembles]
         responses = survey(costs, samplers, ensembles, rung.centers, look=True)[1]
         tolerance = min(response.width for response in responses) / 20 + context.eps / 4
-        return Step.of(rung.centers, refined(costs, samplers, rung, responses, tolerance, 4))
+        yield Step.of(rung.centers, refined(costs, samplers, rung, responses, tolerance, 4))
 
 
 def _propose(context: Context, state: AnnealedState) -> list[tuple[float, float]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +20,8 @@ from ...responses.noise import measure_noise
 from ...responses.response import Response
 from ...responses.violations import refuse
 from ...results.status import Status
-from ...results.strategy import Strategy
-from ..base import Method, Step, Warm
+from ...results.strategy import Profile
+from ..base import Method, Needs, Step, Warm
 from .centring import Coupling
 from .charts import region_of
 from .localisation import SCALES, Contradicted, Localisation, Progress, Proof, proof_of
@@ -56,7 +56,7 @@ class CuttingPlane(Method):
 
     name = "cutting_plane"
     State = CuttingPlaneState
-    needs_batches, tests_by_secants = False, True
+    needs = Needs(batches=False, only_values=True)
     most_rounds = 20_000
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
@@ -100,15 +100,14 @@ class CuttingPlane(Method):
                 return stored
         return self.init(context, None)
 
-    def measured(self, context: Context, state: CuttingPlaneState | None, x: Strategy, y: Strategy) -> Step:
-        """By the models, for their own pair."""
+    def proposed_again(self, context: Context, state: CuttingPlaneState | None, profile: Profile) -> Step:
+        """Propose the models' own pair, with their bounds. Any other way to bound it would take far more calls."""
         if state is None or not len(state.progress.values):
-            return Step(x, y)
-        regions = _regions(context, state)
-        return _offered(context, regions, proof_of(state.progress))
+            return Step(profile)
+        return _offered(context, _regions(context, state), proof_of(state.progress))
 
-    def finish(self, context: Context, state: CuttingPlaneState, last: Step) -> Step | None:
-        return None
+    def last_steps(self, context: Context, state: CuttingPlaneState | None, last: Step) -> Iterator[Step]:
+        return iter(())
 
 
 def first_model(player: Player, old: Model | None = None, start: Tensor | None = None) -> Model:
@@ -132,12 +131,12 @@ def first_state(models: Sequence[Model]) -> CuttingPlaneState:
 def advanced(
     context: Context, regions: Sequence[Region], cost_of: Callable[[int, Tensor], Cost], state: CuttingPlaneState
 ) -> tuple[CuttingPlaneState, Proof]:
-    """After one round. It is short where calls are dear, since a round that a budget cuts is lost."""
+    """After one round. It is short where calls are expensive, since a round that a budget cuts is lost."""
     work, dimension = Localisation(regions, cost_of, context.eps, state.progress), _dimension(state)
     if not len(state.progress.values):
         work.begin([model.centre[:-1] for model in state.progress.models])
-    is_dear = context.budget.cost.is_costly or context.budget.evaluations_left < 10 * dimension**2
-    queries = 1 if is_dear else max(QUERIES_IN_A_ROUND * dimension, 2)
+    is_expensive = context.budget.cost.is_costly or context.budget.evaluations_left < 10 * dimension**2
+    queries = 1 if is_expensive else max(QUERIES_IN_A_ROUND * dimension, 2)
     for _ in range(dimension + 8):
         if work.is_stuck or work.new_queries >= queries:
             break

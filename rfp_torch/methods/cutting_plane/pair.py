@@ -35,7 +35,7 @@ class CutPair(FixedPairMethod):
     """Proved bounds, which tighten in every round."""
 
     name = "cutting_plane"
-    tests_by_secants = True
+    needs = CuttingPlane.needs
     most_rounds = CuttingPlane.most_rounds
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
@@ -43,19 +43,19 @@ class CutPair(FixedPairMethod):
 
     def init(self, context: Context, warm: Warm | None) -> tuple[Warm, list[_Reply]]:
         assert warm
-        return warm, list(map(_first_reply, context.costs(warm.x, warm.y), (warm.x, warm.y)))
+        return warm, list(map(_first_reply, context.costs(*warm.profile), warm.profile))
 
     def step(self, context: Context, state: tuple[Warm, list[_Reply]]) -> tuple[tuple[Warm, list[_Reply]], Step]:
         pair, replies = state
         try:
             replies = [
                 _improved(context, cost, reply) if _is_open(context, reply, replies) else reply
-                for cost, reply in zip(context.costs(pair.x, pair.y), replies)
+                for cost, reply in zip(context.costs(*pair.profile), replies)
             ]
         except Contradicted:
-            return state, Step(pair.x, pair.y, stop=Status.ITERATION_LIMIT, retracts=True, note=CONTRADICTED)
-        is_final = not any(_is_open(context, reply, replies) for reply in replies)
-        return (pair, replies), Step(pair.x, pair.y, [reply.response for reply in replies], final=is_final)
+            return state, Step(pair.profile, stop=Status.ITERATION_LIMIT, retracts=True, note=CONTRADICTED)
+        stop = None if any(_is_open(context, reply, replies) for reply in replies) else Status.CONVERGED
+        return (pair, replies), Step(pair.profile, [reply.response for reply in replies], stop=stop)
 
 
 def _is_open(context: Context, reply: _Reply, replies: list[_Reply]) -> bool:

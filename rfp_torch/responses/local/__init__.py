@@ -18,13 +18,27 @@ def suits_auto_pgd(objective: Objective) -> bool:
     return has_projected_gradients(objective) and objective.space.can("minimize_linear")
 
 
+def evaluations_per_step(objective: Objective) -> int:
+    """Return the evaluations that `robust_solver` takes for one step of a chain."""
+    return 1 if has_projected_gradients(objective) else EVOLUTION_STEPS * max(1, objective.space.dimension // 2)
+
+
 def robust_solver(
-    objective: Objective, steps: int, radius: float = FIRST_RADIUS, tolerance: float = 0.0, hopeless: float = math.inf
+    objective: Objective,
+    steps: int,
+    radius: float = FIRST_RADIUS,
+    tolerance: float = 0.0,
+    hopeless: float = math.inf,
+    most_evaluations: float = math.inf,
 ) -> LocalSolver:
-    """Its moves follow a schedule, which carries it over kinks. The first cross `radius` of the set's width."""
+    """Choose a solver whose moves follow a schedule, which carries it over kinks.
+
+    The first moves cross `radius` of the set's width.
+    """
+    evaluations = int(max(min(steps * evaluations_per_step(objective), most_evaluations), 1))
     if has_projected_gradients(objective):
-        return MomentumDescent(steps, radius, tolerance, hopeless)
-    return EvolutionStrategy(EVOLUTION_STEPS * steps * max(1, objective.space.dimension // 2), radius)
+        return MomentumDescent(evaluations, radius, tolerance, hopeless)
+    return EvolutionStrategy(evaluations, radius)
 
 
 def economical_solver(objective: Objective, steps: int, tolerance: float, optimism: float = math.inf) -> LocalSolver:

@@ -9,9 +9,9 @@ from rfp_torch.analysis.structure import Structure
 from rfp_torch.games.placed import PlacedGame
 from rfp_torch.planning.goals import FixedPair, OneDesign, SaddlePoint
 from rfp_torch.planning.options import Options
-from rfp_torch.planning.planner import NeedsRadius, plan
+from rfp_torch.planning.planner import plan
+from rfp_torch.responses.convexity import ByChords, ByPlanes, InBatches
 from rfp_torch.responses.population import PopulationSearch
-from rfp_torch.responses.secant_checks import SecantChecks
 from rfp_torch.responses.sequential import SequentialSearch
 from samplers.functions.cost import CallCost
 from samplers.graphs.expressions import Untraceable
@@ -53,13 +53,13 @@ def test_only_the_cost_of_a_row_lets_the_clock_size_a_search():
 
 def test_a_method_that_samples_keeps_its_batches_on_a_budget():
     chosen = planned(max_evaluations=30_000)
-    kinds = [type(chosen.search_for(method)) for method in chosen.methods]
-    assert kinds == [SequentialSearch, SecantChecks, PopulationSearch, SequentialSearch]
+    searches, tests = zip(*((type(stage.search), type(stage.convexity)) for stage in chosen.stages))
+    assert searches == (SequentialSearch, SequentialSearch, PopulationSearch, SequentialSearch)
+    assert tests == (ByPlanes, ByChords, InBatches, ByPlanes)
 
 
 def test_what_cannot_be_planned():
-    with pytest.raises(NeedsRadius):
-        planned(X=rfp.Reals(2))
+    assert not planned(X=rfp.Reals(2)).stages
     for goal in (SaddlePoint(), PAIR):
         with pytest.raises(rfp.PayoffError, match="needs the payoff's graph, but it uses a test"):
             planned(goal=goal, verify=True)

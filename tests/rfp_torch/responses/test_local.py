@@ -15,7 +15,6 @@ from rfp_torch.responses.local.spectral import SpectralProjectedGradient
 from rfp_torch.responses.multistart import Restart, multistart
 from rfp_torch.responses.population import PopulationSearch
 from rfp_torch.responses.sequential import SequentialSearch
-from rfp_torch.responses.violations import NotConvexConcave
 from tests.helpers import LINE, context_of, tensor
 from tests.problems import games
 
@@ -73,12 +72,3 @@ def test_a_search_leaves_a_shallow_valley(search):
     cost, least = cost_of(wells, games.cube(2), search), 2 * wells(torch.linspace(-1, 1, 20001)[:, None]).min()
     found = search.audit(cost, tensor([[0.68, 0.68]]), audit_effort(2), 1e-3)
     assert found.least == pytest.approx(float(least), abs=1e-3)
-
-
-@pytest.mark.parametrize("search", POLICIES, ids=lambda search: type(search).__name__)
-def test_a_search_refutes_only_what_is_false(search):
-    bowl = cost_of(lambda z: z.square().sum(-1), games.cube(2), search)
-    search.test_convexity(bowl)
-    assert search.challenge(bowl, tensor([0.0, 0.0]), -1e-9) and not search.challenge(bowl, tensor([0.9, 0.9]), 1.6)
-    with pytest.raises(NotConvexConcave):
-        search.test_convexity(cost_of(lambda z: -z.square().sum(-1), games.cube(2), search))

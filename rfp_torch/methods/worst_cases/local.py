@@ -5,6 +5,7 @@ augmented Lagrangian, which Adam and L-BFGS descend in turn. Otherwise Adam desc
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from ...responses.local import economical_solver
 from ...responses.local.adam import Adam
 from ...responses.local.base import LocalSolver, descend
 from ...responses.training import Schedule, tuned
-from ..base import Method, Step, Warm
+from ..base import SEARCHES, Method, Step, Warm
 from .design import Design, design_audit, followed, offered, searched
 
 ASCENTS = 3  # of y, for each step of x
@@ -51,7 +52,7 @@ class Local(Method):
 
     name = "local"
     State = LocalState
-    assumes_convexity, needs_batches = False, False
+    needs = SEARCHES
     most_rounds = 200
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
@@ -106,12 +107,11 @@ class Local(Method):
     def closing_evaluations(self, context: Context, state: LocalState) -> float:
         return 0 if state.linear else context.search.points(design_audit(context), context.game.spaces[1])
 
-    def finish(self, context: Context, state: LocalState, last: Step) -> Step | None:
-        """A reply that only climbs may have missed the worst case."""
-        if state.linear:
-            return None
-        best = searched(context, followed(context, state.best, state.cases), design_audit(context))
-        return offered(context, best, 2 * state.worsts[-1] - state.worsts[0], audited=False)
+    def last_steps(self, context: Context, state: LocalState | None, last: Step) -> Iterator[Step]:
+        """Audit the best x, since a reply that only climbs may have missed the worst case."""
+        if state and not state.linear:
+            best = searched(context, followed(context, state.best, state.cases), design_audit(context))
+            yield offered(context, best, 2 * state.worsts[-1] - state.worsts[0], audited=False)
 
 
 def _descended(context: Context, state: LocalState, solver: LocalSolver) -> tuple[Tensor, Tensor]:

@@ -89,4 +89,4 @@ def offered(context: Context, design: Design, least: float, audited: bool) -> St
     )
     unseen = gap_of(responses) + SCREENED_SPREADS * (1 - covered) * float(design.payoffs[0] - design.payoffs[-1])
     responses = responses if audited else provisional(responses, context.eps, unseen)
-    return Step(pure(design.x), y, responses, value=design.worst, overrules=True)
+    return Step((pure(design.x), y), responses, value=design.worst)

@@ -31,12 +31,12 @@ def opened(context: Context, state: ExtragradientState) -> tuple[ExtragradientSt
     with context.oracle.estimating(context.eps):
         state = iterated(context, state)
         slopes = context.oracle.field(state.point)
-    vertices = [space.minimize_linear(own[None])[0] for space, own in zip(context.game.spaces, slopes.split(sizes))]
+    vertices = [space.minimize_linear(slope[None])[0] for space, slope in zip(context.game.spaces, slopes.split(sizes))]
     gap = float(slopes @ (state.point - torch.cat(vertices)))
-    x, y = map(pure, state.point.split(sizes))
-    responses, spread = screen(context, x, y)
-    unseen = min(gap, spread) + UNSEEN_DECAY * spread  # a stationary pair may still be in the wrong valleys
-    step = Step(x, y, provisional(responses, context.eps, unseen), overrules=True)
+    profile = tuple(map(pure, state.point.split(sizes)))
+    responses, spread = screen(context, profile)
+    unseen = min(gap, spread) + UNSEEN_DECAY * spread  # a stationary pair may still be in the wrong local minima
+    step = Step(profile, provisional(responses, context.eps, unseen))
     return replace(state, gaps=(*state.gaps, gap)[-PATIENCE - 1 :]), step
 
 

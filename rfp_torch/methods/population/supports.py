@@ -1,20 +1,17 @@
-"""The restricted game: a finite support for each player, and the payoff matrix between them."""
+"""The supports of a mixed equilibrium: their weights by an LP, and how they are placed and thinned."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...games.bilinear_program import solve_matrix
-from ...oracles.oracle import Oracle
 from ...oracles.players import Cost
 from ...responses.jumps import on_lattice
 from ...responses.minima import DISTINCT, distances
 from ...results.strategy import Strategy
+from .loop import MetaSolution, Population
 
 LEAST_WEIGHT = 1e-9  # below which a point is not in use: the LP's own tolerance
 MOST_SPARED = 4  # points in a row that cannot be dropped, after which the heavier ones are not tried
@@ -22,34 +19,17 @@ SPACINGS = [2.0**-k for k in (*range(3, 12), 14, 18, 24)]  # of the lattices, co
 KEPT_GAIN = 0.25  # of the best reply's, that a lattice must keep
 
 
-@dataclass(frozen=True)
-class Equilibrium:
-    """Of the restricted game. `used` marks the points of each support that it plays."""
-
-    pair: tuple[Strategy, ...]
-    used: list[Tensor]
-    value: float
-
-    @classmethod
-    def of(cls, supports: Sequence[Tensor], table: Tensor) -> Equilibrium:
-        weights = [torch.from_numpy(own).to(table) for own in solve_matrix(table.cpu().numpy())]
-        used = [own > LEAST_WEIGHT for own in weights]
-        pair = tuple(
-            Strategy(points[kept], own[kept] / own[kept].sum()) for points, own, kept in zip(supports, weights, used)
-        )
-        return cls(pair, used, float(weights[0] @ table @ weights[1]))
-
-
-def extended(
-    oracle: Oracle, supports: Sequence[Tensor], table: Tensor, added: Sequence[Tensor]
-) -> tuple[tuple[Tensor, Tensor], Tensor]:
-    """The supports and their table, with more points. Only the new entries are evaluated."""
-    xs, ys = supports
-    if len(added[0]):
-        table, xs = torch.cat([table, oracle.table(added[0], ys)]), torch.cat([xs, added[0]])
-    if len(added[1]):
-        table, ys = torch.cat([table, oracle.table(xs, added[1])], 1), torch.cat([ys, added[1]])
-    return (xs, ys), table
+def nash_of_table(population: Population) -> MetaSolution:
+    """Solve the matrix game of a zero-sum table. This is the double oracle's meta-solver."""
+    assert population.table
+    payoffs = population.table.costs[0]
+    weights = [torch.from_numpy(mixture).to(payoffs) for mixture in solve_matrix(payoffs.cpu().numpy())]
+    used = [mixture > LEAST_WEIGHT for mixture in weights]
+    profile = tuple(
+        Strategy(points[kept], mixture[kept] / mixture[kept].sum())
+        for points, mixture, kept in zip(population.members, weights, used)
+    )
+    return MetaSolution(profile, tuple(population.table.expected(weights)[0].tolist()), used)
 
 
 def across_jumps(cost: Cost, points: Tensor, level: float, most: int) -> Tensor:

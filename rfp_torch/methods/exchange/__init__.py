@@ -1,1 +1,0 @@
-"""One x against its worst case: the exchange method, and its local steps."""

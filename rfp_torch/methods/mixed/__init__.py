@@ -1,1 +1,0 @@
-"""Mixed equilibria: the double oracle in `method`, and how its supports grow and shrink beside it."""

@@ -1,0 +1,1 @@
+"""One x against its worst cases, which follow it as it descends."""
