@@ -8,6 +8,7 @@ multipliers λ ≥ 0 and ν. That gives a convex L(z) ≤ cost(z) on the set, so
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -98,10 +99,8 @@ def _without_open_ends(
     """Toward a missing end a slope must rise, or be rounding. Gives the slopes left, and what the bound loses."""
     variable = problem.payoff.variables[index]
     low, high = variable.range
-    terms, moved = (
-        problem.ranks.sum(_gradient_magnitudes(problem, iterate, at, seeds, variable, with_arguments))[0]
-        for with_arguments in (False, True)
-    )
+    magnitudes = partial(_gradient_magnitudes, problem, iterate, at, seeds, variable)
+    terms, moved = problem.ranks.sum(magnitudes(with_arguments=False), magnitudes(with_arguments=True))
     falls = (np.isinf(low) & (slope > 0)) | (np.isinf(high) & (slope < 0))
     endless = np.isinf(low) | np.isinf(high)
     open_ends = falls | (endless & (np.abs(slope) <= NEGLIGIBLE * moved))
@@ -109,6 +108,8 @@ def _without_open_ends(
         return slope, math.inf
     # A coordinate that its own slope hardly holds back can move with the open ones, and lessen their curvature.
     movable = open_ends | (endless & (np.abs(slope) <= NEGLIGIBLE * moved + HARDLY_HELD * terms))
+    # Along a flat direction a form's terms grow without end, so far enough out they would excuse any slope.
+    (terms,) = problem.ranks.sum(magnitudes(with_arguments=False, with_forms=False))
     for _ in range(MOST_OPENINGS):
         loss, change = stationarity_cost(problem, iterate, at, index, movable, np.where(open_ends, slope, 0.0), terms)
         if loss == math.inf and (open_ends != falls).any():  # a slope that rises need not be removed
@@ -129,12 +130,18 @@ def _gradient_magnitudes(
     seeds: Sequence[tuple[Expr, Array]],
     variable: Input,
     with_arguments: bool,
+    with_forms: bool = True,
 ) -> Array:
-    """Of the terms that make up each slope; `with_arguments`, also what the rounding of their arguments adds."""
+    """Add up the sizes of the terms that make up each slope.
+
+    `with_arguments` adds what the rounding of their arguments does, and `with_forms` counts the quadratic forms.
+    """
     sizes, values = dict[Source, Array](), {source: np.abs(value) for source, value in at.values.items()}
     for expression, w in seeds:
         send(expression.unsigned(), np.abs(w), sizes, [variable])
     for atom in (atom for atom in reversed(problem.moving) if atom in sizes):
+        if not with_forms and isinstance(atom, Multiply) and all(variable in arg.inputs for arg in atom.args):
+            continue
         us, args = at.arguments[atom], [arg.unsigned() for arg in atom.args]
         slopes = (
             [iterate.cones[atom].slope]

@@ -18,7 +18,7 @@ from samplers.functions.batched import Batched
 
 from ..oracles.players import Cost
 from .jumps import exact_points
-from .local import evaluations_per_step, robust_solver
+from .local import evaluations_per_step, robust_solver, suits_auto_pgd
 from .local.base import inward
 from .minima import Minima
 from .multistart import Restart, multistart
@@ -28,6 +28,8 @@ from .tangents import Planes, lie_below, scales_for
 from .violations import refuse
 
 BESIDE = 0.01  # of the way to a random point, where autograd is checked: the answer itself may be on a kink
+DIFFERENCE = 0.01  # of the way to a far point, over which the Hessian's product is taken
+RAY_POINTS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,10 +61,10 @@ class ConvexityTest:
         start = inward(cost, point[None])
         seen = self._spot_check(cost, start, bound).ordered()
         return _stands(cost, start, seen, bound) and (
-            not searches or _stands(cost, start, self._search(cost, seen), bound)
+            not searches or _stands(cost, start, self._search(cost, start, seen), bound)
         )
 
-    def _search(self, cost: Cost, seen: Minima) -> Minima:
+    def _search(self, cost: Cost, start: Tensor, seen: Minima) -> Minima:
         """Descend from the lowest points seen, and from corners of the set, where a network's units saturate."""
         budget, per_step = cost.oracle.budget, evaluations_per_step(cost) * len(cost.opponents)
         allowed = max(self.search_share * cost.oracle.evaluations, self.least_searched)
@@ -71,7 +73,9 @@ class ConvexityTest:
         steps = int(min(max(allowed / per_step, 1), self.descent_steps))
         count = int(min(max(allowed / per_step / steps, 1), self.most_starts))
         lowest = seen[seen.values.isfinite()].points[: count // 16]
-        starts = torch.cat([inward(cost, lowest), _corners(cost, count - len(lowest))])
+        corners = _corners(cost, count - len(lowest))
+        aimed = _along_active_subspace(cost, start, corners, count // 8) if suits_auto_pgd(cost) else corners[:0]
+        starts = torch.cat([inward(cost, lowest), aimed, corners])[:count]
         solver = robust_solver(cost, steps, most_evaluations=allowed / len(cost.opponents) / count)
         return multistart(cost, [Restart(lambda _: starts, solver)])
 
@@ -213,6 +217,28 @@ def _corners(cost: Cost, count: int) -> Tensor:
     corners = space.minimize_linear(slopes).unique(dim=0).lerp(space.center, 1e-4)
     corners = corners[space.inside(corners)]
     return torch.cat([corners, _witnesses(cost, count - len(corners))]) if len(corners) < count else corners
+
+
+def _along_active_subspace(cost: Cost, start: Tensor, far: Tensor, count: int) -> Tensor:
+    """Find the extreme points along so many directions in which the cost departs most from its quadratic model.
+
+    A unit that is flat near `start` may turn only in a small corner of the set, which random starts do not reach. Its
+    weights still show in ∇c(z) − ∇c(start) − H (z − start) at the `far` points z. The leading singular vectors of those
+    residuals span their active subspace (Constantine, 2015). H is applied by a difference of gradients. The ray to each
+    point is tested on the way, where its second difference is least.
+    """
+    if not count:
+        return far[:0]
+    space, points = cost.space, torch.cat([start, start.lerp(far, DIFFERENCE), far])
+    first, near, distant = cost.value_and_grad(points)[1].nan_to_num(0, 0, 0).split([1, len(far), len(far)])
+    residuals = (distant - first - (near - first) / DIFFERENCE) * space.typical_widths
+    directions = torch.linalg.svd(residuals, full_matrices=False).Vh[:count] / space.typical_widths
+    ends = inward(cost, space.minimize_linear(torch.cat([directions, -directions])))
+    grid = start.lerp(ends[:, None], torch.linspace(0, 1, RAY_POINTS).to(start)[:, None])
+    values = cost(grid.flatten(0, 1)).reshape(len(ends), RAY_POINTS)
+    ray, at = divmod(int(values.diff(n=2).argmin()), RAY_POINTS - 2)
+    refuse(cost, chord_counterexample(cost, grid[ray, at][None], grid[ray, at + 2][None], start.new_tensor([0.5])))
+    return ends
 
 
 def _affordable(cost: Cost, count: int, share: float) -> int:

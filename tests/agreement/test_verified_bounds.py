@@ -99,3 +99,10 @@ def test_removing_one_slope_may_turn_another():
         lambda z: VALLEYS["huber"](rows @ z + shift) + (5.8e-14 * z[0] - 1) ** 2, rfp.Orthant(4), max_rounds=25, seed=0
     )
     assert not solution.verified or solution.lower <= 1e-3
+
+
+@pytest.mark.parametrize("slope", [1e-3, 2.6e-5, 1e-8, 3.7e-12])
+def test_a_singular_form_does_not_hide_a_slope_along_its_flat_direction(slope):
+    laplacian = torch.tensor([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]], dtype=torch.float64)
+    for space in (rfp.Orthant(3), rfp.Reals(3)):
+        assert not rfp.minimize(lambda z: z @ laplacian @ z - slope * z[0], space, max_rounds=25, seed=0).verified

@@ -102,6 +102,8 @@ def test_a_checkpoint_claims_no_proof_before_the_tests(tmp_path):
 
 @pytest.mark.parametrize("budget", [{"max_evaluations": 300}, {"max_evaluations": 600}, {"max_rounds": 2}])
 def test_a_run_that_stops_short_keeps_enough_for_its_tests(budget):
-    solution = rfp.minimize(lambda z: (z - 0.3).abs().sum() + black_box(z), games.cube(8), eps=1e-12, seed=0, **budget)
+    solution = rfp.minimize(
+        lambda z: (z - 0.3).cumsum(-1).norm(3) + black_box(z), games.cube(8), eps=1e-11, seed=0, **budget
+    )
     assert (solution.status, solution.certificate) == ("iteration_limit", "proved")
     assert solution.lower <= 0
