@@ -6,6 +6,9 @@ With G the gradient of the saddle function and K its Hessian, a step toward a lo
 
 A saddle has no merit function, so a step must shorten the next Newton step as the same factors give it: Deuflhard's
 natural monotonicity test. Lengths are in the local norm, ‖d‖² = (dx′ Kxx dx − dy′ Kyy dy) / μ.
+
+`interior_point/` follows the same path for `solve`, but in NumPy, on one game's graph. A layer needs torch's own
+tensors, so that a whole batch of games stays on its device and autograd can pass through the last Newton system.
 """
 
 from __future__ import annotations

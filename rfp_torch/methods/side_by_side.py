@@ -2,6 +2,8 @@
 
 A round is one restart for every game that is still open. A game whose last restart gained nothing gets an audit, a
 larger restart that ends in a fine descent, and is closed if that gains no more than eps.
+
+`responses/multistart.py` cannot serve here: it merges the minima of one cost, and these rows have a cost each.
 """
 
 import copy
@@ -32,19 +34,19 @@ AUDIT_SCOUTS = 12  # more, whose short steps stay in the valley that they start 
 AUDIT_RADIUS = 0.12
 FINAL_EVALUATIONS = 40
 POLISH = (AutoPGD(20, radius=0.02), AutoPGD(15, radius=0.002))  # the second for a minimum on a kink
-BARREN = 1  # restarts that gain nothing, before the audits
+MOST_STALLED = 1  # restarts that gain nothing, before the audits
 
 
 @dataclass(frozen=True)
 class SideBySideState:
-    """For each game: its best point and cost, its barren restarts, and what it may still gain.
+    """For each game: its best point and cost, its restarts in a row that gained nothing, and what it may still gain.
 
     That is its last gain, and more than eps until it has passed an audit.
     """
 
     best: Tensor
     least: Tensor
-    barren: Tensor
+    stalled: Tensor
     gaps: Tensor
 
 
@@ -70,7 +72,7 @@ class SideBySide(Method):
 
     def step(self, context: Context, state: SideBySideState) -> tuple[SideBySideState, Step]:
         eps, still_open = context.eps, state.gaps > context.eps
-        searching = still_open & (state.barren < BARREN)
+        searching = still_open & (state.stalled < MOST_STALLED)
         audits = not searching.any()
         chosen = (still_open if audits else searching).nonzero()[:, 0]
         rows, before = _Rows(context, self.batch[chosen.tolist()]), Minima(state.best[chosen], state.least[chosen])
@@ -80,12 +82,12 @@ class SideBySide(Method):
             for solver in POLISH:
                 found = descend(solver, rows, found.points)
         gains = before.values - found.values
-        barren = state.barren[chosen] if audits else torch.where(gains > eps, 0, state.barren[chosen] + 1)
+        stalled = state.stalled[chosen] if audits else torch.where(gains > eps, 0, state.stalled[chosen] + 1)
         closed = (gains <= eps) if audits else torch.zeros_like(gains, dtype=torch.bool)
         state = SideBySideState(
             best=state.best.index_copy(0, chosen, found.points),
             least=state.least.index_copy(0, chosen, found.values),
-            barren=state.barren.index_copy(0, chosen, barren),
+            stalled=state.stalled.index_copy(0, chosen, stalled),
             gaps=state.gaps.index_copy(0, chosen, torch.where(closed, 0, gains.clamp_min(1.01 * eps))),
         )
         return state, _offer(context, state)

@@ -74,7 +74,7 @@ class ConvexityTest:
         count = int(min(max(allowed / per_step / steps, 1), self.most_starts))
         lowest = seen[seen.values.isfinite()].points[: count // 16]
         corners = _corners(cost, count - len(lowest))
-        aimed = _along_active_subspace(cost, start, corners, count // 8) if suits_auto_pgd(cost) else corners[:0]
+        aimed = _along_active_subspace(cost, start, corners, count // 16) if suits_auto_pgd(cost) else corners[:0]
         starts = torch.cat([inward(cost, lowest), aimed, corners])[:count]
         solver = robust_solver(cost, steps, most_evaluations=allowed / len(cost.opponents) / count)
         return multistart(cost, [Restart(lambda _: starts, solver)])
@@ -220,7 +220,7 @@ def _corners(cost: Cost, count: int) -> Tensor:
 
 
 def _along_active_subspace(cost: Cost, start: Tensor, far: Tensor, count: int) -> Tensor:
-    """Find the extreme points along so many directions in which the cost departs most from its quadratic model.
+    """Find far points along so many directions, in which the cost departs most from its quadratic model.
 
     A unit that is flat near `start` may turn only in a small corner of the set, which random starts do not reach. Its
     weights still show in ∇c(z) − ∇c(start) − H (z − start) at the `far` points z. The leading singular vectors of those
@@ -232,8 +232,10 @@ def _along_active_subspace(cost: Cost, start: Tensor, far: Tensor, count: int) -
     space, points = cost.space, torch.cat([start, start.lerp(far, DIFFERENCE), far])
     first, near, distant = cost.value_and_grad(points)[1].nan_to_num(0, 0, 0).split([1, len(far), len(far)])
     residuals = (distant - first - (near - first) / DIFFERENCE) * space.typical_widths
-    directions = torch.linalg.svd(residuals, full_matrices=False).Vh[:count] / space.typical_widths
-    ends = inward(cost, space.minimize_linear(torch.cat([directions, -directions])))
+    directions = torch.linalg.svd(residuals, full_matrices=False).Vh[:count]
+    directions = torch.cat([directions, -directions])
+    straight = space.project(start + directions * space.typical_widths * space.size**0.5 / 2)
+    ends = inward(cost, torch.cat([straight, space.minimize_linear(directions / space.typical_widths)]))
     grid = start.lerp(ends[:, None], torch.linspace(0, 1, RAY_POINTS).to(start)[:, None])
     values = cost(grid.flatten(0, 1)).reshape(len(ends), RAY_POINTS)
     ray, at = divmod(int(values.diff(n=2).argmin()), RAY_POINTS - 2)

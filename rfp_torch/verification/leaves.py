@@ -6,9 +6,9 @@ The bound is worked out from the LP's multipliers, and so holds however accurate
 """
 
 import numpy as np
-from scipy.optimize import linprog
 
 from samplers.core.tensors import Array
+from samplers.geometry.linear import LinearSystem
 
 from .crown import BACKWARD_ROUNDING
 
@@ -22,16 +22,13 @@ def solve_leaf(costs: Array, sides: Array) -> tuple[float, Array]:
     if not np.isfinite(planes).all():
         return -np.inf, np.zeros(size)
     is_cost = np.arange(len(planes)) < len(costs)
-    found = linprog(
-        np.r_[np.zeros(size), 1, PRICE],
-        np.c_[planes[:, :-1], -1.0 * is_cost, -1.0 * ~is_cost],
-        -planes[:, -1],
-        bounds=[*[(-1, 1)] * size, (None, None), (0, None)],
-    )
-    if found.status:
+    limits = LinearSystem.box(np.r_[-np.ones(size), -np.inf, 0], np.r_[np.ones(size), np.inf, np.inf])
+    program = limits.with_rows(np.c_[planes[:, :-1], -1.0 * is_cost, -1.0 * ~is_cost], -planes[:, -1])
+    try:
+        optimum = program.minimize(np.r_[np.zeros(size), 1, PRICE], raw=True)
+    except ValueError:  # HiGHS gave up
         return -np.inf, np.zeros(size)
-    multipliers = (-found.ineqlin.marginals).clip(0)
-    multipliers /= multipliers[is_cost].sum()
+    multipliers = optimum.ub / optimum.ub[is_cost].sum()
     *slopes, height = multipliers @ planes
     rounding = BACKWARD_ROUNDING * multipliers @ np.abs(planes).sum(1)
-    return unit * (height - np.abs(slopes).sum() - rounding), found.x[:size]
+    return unit * (height - np.abs(slopes).sum() - rounding), optimum.point[:size]

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from samplers.graphs.atoms import PiecewiseLinear
 
+from ..responses.local.adam import Moments
 from .crown import LinearBound, PerAtom, Relaxation, arguments_at, crown_bound, entry_bounds, layer_at
 from .leaves import solve_leaf
 from .ranges import RelaxedBoxes
@@ -206,7 +207,7 @@ class NeuronTree(Tree):
         """By Adam, on each node's duals and logits together."""
         logits, sides, own, _ = nodes.parts
         (relaxed, slopes), is_free, count = self._held_to(sides), sides == 0, sides.shape[1]
-        duals, adam = torch.cat([own, logits.flatten(1)], 1), _Adam()
+        duals, moments = torch.cat([own, logits.flatten(1)], 1), Moments(MOMENTA)
         best, reached, above = duals, torch.full_like(nodes.floors, -math.inf), torch.zeros_like(sides)
         for step in range(steps):
             own, logits = duals[:, :count], duals[:, count:].reshape(logits.shape)
@@ -217,8 +218,8 @@ class NeuronTree(Tree):
             above -= w.clamp(max=0)
             if (nodes.floors.maximum(reached) >= level).all():
                 break
-            ascent = adam.direction(self._gradient(relaxed, bound, -plane.sign(), sides, logits))
-            duals = self._moved(duals, ascent * DECAY ** (12 * step / steps), is_free, self._mean_weights(w))
+            moments = moments.after(self._gradient(relaxed, bound, -plane.sign(), sides, logits).nan_to_num(0, 0, 0))
+            duals = self._moved(duals, moments.direction * DECAY ** (12 * step / steps), is_free, self._mean_weights(w))
         floors, own = nodes.floors.maximum(reached), best[:, :count]
         choice = self._next_kinks(relaxed, above, is_free)
         parts = _Parts(best[:, count:].reshape(logits.shape), sides, own, choice)
@@ -266,19 +267,3 @@ def _as_rows(bound: LinearBound, opponents: int) -> Tensor:
 
 def _or_no_bound(values: Tensor) -> Tensor:
     return values.nan_to_num(-math.inf, -math.inf, -math.inf)
-
-
-class _Adam:
-    """The directions of Adam (Kingma and Ba, 2015), of about unit size."""
-
-    def __init__(self) -> None:
-        self._mean: Any = 0.0
-        self._square: Any = 0.0
-        self._steps = 0
-
-    def direction(self, gradient: Tensor) -> Tensor:
-        (first, second), gradient = MOMENTA, gradient.nan_to_num(0, 0, 0)
-        self._steps += 1
-        self._mean = first * self._mean + (1 - first) * gradient
-        self._square = second * self._square + (1 - second) * gradient**2
-        return self._mean / (1 - first**self._steps) / ((self._square / (1 - second**self._steps)).sqrt() + 1e-300)

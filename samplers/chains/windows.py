@@ -3,6 +3,9 @@
 Particles enough to span the space would cost its dimension for each step. Through a bijection the frame is first
 diagonal, then gains a few directions, and becomes dense only if it needs many. Between walls it is dense throughout,
 and starts from John's ellipsoid.
+
+In few dimensions `warm_up.py` anneals particles instead. They find a target of any sharpness without gradients, and
+they stop by their effective sample size, which a few chains do not have.
 """
 
 import math

@@ -7,49 +7,29 @@ The analytic centre is pushed aside by faces that bind nothing. So each face's t
 which is the fixed-point iteration of Cohen, Cousins, Lee and Yang (2019), with the centre moved between its rounds.
 """
 
+from contextlib import suppress
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.clock import tick
-from ..core.tensors import identity
+from .centring import analytic_centre
 from .faces import Faces
 from .frame import Frame
 
 ROUNDS = 12
 LEAST_WEIGHT = 1e-3  # so that every face still keeps the centre off itself
-NEWTON_STEPS = 30
-CENTRED = 3.0  # the square of a Newton decrement that is small beside the ellipsoid
-TO_THE_WALL = 0.8  # the most of the way that a step goes
+CENTRED = 1.7  # a Newton decrement that is small beside the ellipsoid
 
 
 def john_frame(A: Tensor, b: Tensor, frame: Frame) -> Frame:
     """For A · point < b, from a frame whose origin is inside."""
     faces = Faces.in_frame(A, b, frame).distinct()
-    rows, weights = faces.A / faces.b[:, None], torch.ones_like(faces.b)
-    for _ in range(ROUNDS):
-        centre, rows, root = _centred(rows, weights)
-        if root is None:
-            break
-        axes = torch.linalg.solve_triangular(root, identity(root, len(root)), upper=False)
-        rows = rows @ axes.T
-        weights = weights * rows.square().sum(-1) + LEAST_WEIGHT
-        frame = Frame(frame.lift(centre[None])[0], axes @ frame.axes, frame.inverse @ root)
-    return frame
-
-
-def _centred(rows: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-    """For rows · z < 1: the least of φ, the rows as seen from there, and H's Cholesky factor if it has one."""
-    centre = torch.zeros_like(rows[0])
-    for left in reversed(range(NEWTON_STEPS)):
-        tick()
-        root, failed = torch.linalg.cholesky_ex((rows.T * weights) @ rows)
-        if failed:
-            return centre, rows, None
-        gradient = weights @ rows
-        step = -torch.cholesky_solve(gradient[:, None], root)[:, 0]
-        if -gradient @ step < CENTRED or not left:
-            break
-        rates = rows @ step
-        length = (TO_THE_WALL / rates.max().clamp_min(TO_THE_WALL)).item()
-        centre, rows = centre + length * step, rows / (1 - length * rates)[:, None]
-    return centre, rows, root
+    rows, limits = (part.cpu().double().numpy() for part in (faces.A, faces.b))
+    centre, axes, weights = np.zeros(rows.shape[1]), np.eye(rows.shape[1]), np.ones(len(limits))
+    with suppress(np.linalg.LinAlgError):  # the rounds so far have given a frame
+        for _ in range(ROUNDS):
+            centre, axes = analytic_centre(rows, limits, centre, axes, weights, CENTRED)
+            weights = weights * np.square(rows @ axes.T).sum(-1) / np.square(limits - rows @ centre) + LEAST_WEIGHT
+    origin, root, inverse = (torch.from_numpy(part).to(A) for part in (centre, axes, np.linalg.inv(axes)))
+    return Frame(frame.lift(origin[None])[0], root @ frame.axes, frame.inverse @ inverse)

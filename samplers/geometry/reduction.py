@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cholesky, solve_triangular
 
 from ..core.clock import tick
 from ..core.errors import EmptySetError
 from ..core.tensors import Array
 from ..graphs.matrices import tidy
+from .centring import analytic_centre
 from .enclosure import FLAT
 from .interior import Interior
 from .linear import LinearSystem
@@ -17,8 +17,6 @@ from .linear import LinearSystem
 CLEAR = 1e-6  # an inscribed radius that the LP, which resolves about 1e-9, has surely seen
 MAGNIFICATION = 1e6  # at which a smaller one is looked at again
 FAR = 100.0  # widths: a row this far from the set stands for "no limit"
-NEWTON_STEPS = 200
-MOST_CHANGE = 9.0  # in the logarithms of the slacks, up to which Cholesky's factor keeps half the digits
 SPARSE_FROM = 400  # coordinates, from which dense LPs take seconds
 ASKED = 1e-4  # the slack that an LP seeks for each tight row, as a share of its range over the enclosing box
 LOOSE = 1e-11  # the share that shows the row to be no equality
@@ -129,25 +127,5 @@ def _deepest_point(A: Array, b: Array, point: Array, basis: Array) -> tuple[Arra
 
 
 def _round(A: Array, b: Array, point: Array, basis: Array) -> Body:
-    """Damped Newton steps to the analytic centre; the Hessian there gives the set's proportions."""
-    rows, change = tidy(sparse.csr_array(A)), np.inf
-    for _ in range(NEWTON_STEPS):
-        tick()
-        scaled = (rows @ basis.T) / (b - rows @ point)[:, None]
-        # The last basis whitens these rows but for the slacks' change, so squaring them seldom loses anything.
-        R = cholesky(scaled.T @ scaled) if change < MOST_CHANGE else np.linalg.qr(scaled, mode="r")
-        basis = solve_triangular(R, basis, trans="T")
-        step = -solve_triangular(R, scaled.sum(0), trans="T")
-        if np.linalg.norm(step) < 0.05:
-            break
-        rates = scaled @ solve_triangular(R, step)
-        length = _line_minimum(rates)
-        point, change = point + length * step @ basis, np.ptp(np.log1p(-length * rates))
-    return Body(point, basis, A, b)
-
-
-def _line_minimum(rates: Array) -> float:
-    """The t that minimises −Σ log(1 − t · rate), among shares of the way to the wall."""
-    lengths = np.r_[np.geomspace(1e-3, 0.5, 24), 0.65, 0.8, 0.9] / np.maximum(rates.max(), 1e-6)
-    lengths = np.r_[lengths, 1 / (1 + np.abs(rates).max())]
-    return float(lengths[np.log1p(-lengths[:, None] * rates).sum(1).argmax()])
+    """Move to the analytic centre, where the barrier's Hessian gives the set's proportions."""
+    return Body(*analytic_centre(tidy(sparse.csr_array(A)), b, point, basis), A, b)

@@ -7,24 +7,40 @@ to zero toward the end, which makes the last point a good one.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .base import Objective, Progress
 
-BETA_1 = 0.9
-BETA_2 = 0.999
-WARM_UP = 5  # steps over which the rate rises, since v̂ says little at first
-COOL_DOWN = 0.2  # of the steps
+
+@dataclass(frozen=True)
+class Moments:
+    """The moving averages m and v of the gradients and of their squares, after so many `steps`."""
+
+    betas: tuple[float, float] = (0.9, 0.999)
+    mean: Any = 0.0
+    square: Any = 0.0
+    steps: int = 0
+
+    def after(self, gradients: Tensor) -> "Moments":
+        mean = (gradients * (1 - self.betas[0])).add_(self.mean, alpha=self.betas[0])
+        square = (gradients.square() * (1 - self.betas[1])).add_(self.square, alpha=self.betas[1])
+        return Moments(self.betas, mean, square, self.steps + 1)
+
+    @property
+    def direction(self) -> Tensor:
+        """m̂ / √v̂, which is of about unit size."""
+        first, second = (1 - beta**self.steps for beta in self.betas)
+        return (self.mean * (second**0.5 / first)).div_(self.square.sqrt().clamp_min_(1e-300))
 
 
 @dataclass(frozen=True, kw_only=True)
 class _State(Progress):
-    """The moments m and v, and the length that the rate is a share of."""
+    """The moments, and the length that the rate is a share of."""
 
-    mean: Tensor
-    square: Tensor
+    moments: Moments
     scale: Tensor
 
 
@@ -34,15 +50,16 @@ class Adam:
 
     steps: int
     rate: float
+    warm_up: int = 5  # steps over which the rate rises, since v̂ says little at first
+    cool_down: float = 0.2  # of the steps
 
     def init(self, objective: Objective, points: Tensor) -> _State:
-        zeros, scale = torch.zeros_like(points), objective.space.typical_widths.clamp_max(1 + points.abs().mean())
-        return _State(best=points, least=zeros[:, 0] + torch.inf, mean=zeros, square=zeros, scale=scale)
+        scale = objective.space.typical_widths.clamp_max(1 + points.abs().mean())
+        return _State(best=points, least=points.new_full((len(points),), torch.inf), moments=Moments(), scale=scale)
 
     def step(self, objective: Objective, state: _State, iteration: int) -> _State:
-        (values, gradients), t = objective.value_and_grad(state.best), iteration + 1
-        mean, square = state.mean.lerp(gradients, 1 - BETA_1), state.square.lerp(gradients.square(), 1 - BETA_2)
-        schedule = min(t / WARM_UP, 1, (self.steps - iteration) / (COOL_DOWN * self.steps))
-        rate = self.rate * schedule * (1 - BETA_2**t) ** 0.5 / (1 - BETA_1**t)
-        points = state.best.addcdiv(state.scale * mean, square.sqrt().clamp_min_(1e-300), value=-rate)
-        return _State(best=objective.space.project(points), least=values, mean=mean, square=square, scale=state.scale)
+        values, gradients = objective.value_and_grad(state.best)
+        moments = state.moments.after(gradients)
+        schedule = min(moments.steps / self.warm_up, 1, (self.steps - iteration) / (self.cool_down * self.steps))
+        points = state.best.addcmul(state.scale, moments.direction, value=-self.rate * schedule)
+        return _State(best=objective.space.project(points), least=values, moments=moments, scale=state.scale)
