@@ -46,8 +46,8 @@ class TracedPayoff:
         self.variables, self.atoms = tuple(domain.variable for domain in domains), atoms_of(found.result)
         self.covered_pairs: set[bytes] = set()  # whose bounds allow for the rounding near them
         with np.errstate(all="ignore"):
-            self._analyses = [DCPAnalysis(own) for own in self.variables]
-            self.always_convex = tuple(own.convex(self.result, 1 - 2 * at) for at, own in enumerate(self._analyses))
+            self._analyses = [DCPAnalysis(each) for each in self.variables]
+            self.always_convex = tuple(each.convex(self.result, 1 - 2 * at) for at, each in enumerate(self._analyses))
             self.may_leave_domain = leaves_domain(self.atoms) or bool(found.checks)
         self.always_convex, self.may_leave_domain = (
             tuple(map(ranks.all, self.always_convex)),

@@ -64,23 +64,23 @@ def equilibrium(
     payoff, X, Y = _payoff_and_sets(payoff, X, Y, has_data=data is not None)
     rows = list(zip(*columns)) if columns else [()]
     spaces = [
-        [check_set(name, own(*row_of(row))) for row in rows] if callable(own) else [check_set(name, own)] * len(rows)
-        for name, own in zip("XY", (X, Y))
+        [check_set(name, sets(*row_of(row))) for row in rows] if callable(sets) else [check_set(name, sets)] * len(rows)
+        for name, sets in zip("XY", (X, Y))
     ]
 
     def of_points(x: Tensor, y: Tensor, *parts: Tensor) -> Any:
         return on_points(Game(lambda x, y: payoff(x, y, *row_of(parts)), spaces[0][0], spaces[1][0]))(x, y)
 
     with refusing_to_learn("payoff"):
-        read = _tensors_read(of_points, [own[0] for own in spaces], rows[0])
+        read = _tensors_read(of_points, [sets[0] for sets in spaces], rows[0])
     (dtype, home), wants_graph = _dtype_and_device(read), torch.is_grad_enabled()
     with own_autograd():
-        placed = {space: space.to(torch.device(checked.device or home)) for own in spaces for space in set(own)}
+        placed = {space: space.to(torch.device(checked.device or home)) for sets in spaces for space in set(sets)}
         columns = [_widened(part) for part in columns]
         promotes = any(tensor.dtype != torch.float64 or tensor.is_inference() for tensor in read)
         try:
             with until(started + checked.seconds), torch.no_grad():
-                games = Games(of_points, [[placed[space] for space in own] for own in spaces], columns, promotes)
+                games = Games(of_points, [[placed[space] for space in sets] for sets in spaces], columns, promotes)
                 pairs, end, step = _solved(games, floor, checked)
         except OutOfTime:
             raise PayoffError("the game did not converge within max_seconds; raise it") from None
@@ -88,8 +88,8 @@ def equilibrium(
             with torch.enable_grad():
                 pairs = tied(games, end, step)
     x, y = (
-        points.reshape((len(rows), *own[0].shape) if columns else own[0].shape)
-        for points, own in zip(pairs.to(home, dtype).split(games.sizes, -1), spaces)
+        points.reshape((len(rows), *sets[0].shape) if columns else sets[0].shape)
+        for points, sets in zip(pairs.to(home, dtype).split(games.sizes, -1), spaces)
     )
     return x, y
 

@@ -47,7 +47,7 @@ def gap(
 
     For a convex-concave payoff the bounds are proved or statistical, and overstate the gap by at most about a quarter
     of it or of `eps`. Otherwise they are empirical, from a search with `chains` chains for each player.
-    `method="cutting_plane"` proves them from values and membership tests; "auto" does so where sampling would be dear.
+    `method="cutting_plane"` proves them from values and membership tests; "auto" does so where sampling costs more.
     With `verify` they are verified, to within `eps`. The budgets are those of `solve`: if one runs out, the bounds
     are the best so far, and a note says so.
 

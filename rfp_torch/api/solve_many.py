@@ -45,7 +45,8 @@ def solve_many(
     for at in range(len(everything.data[0])):
         try:
             spaces[at] = [
-                check_set(name, own(everything.row(at)) if callable(own) else own) for name, own in zip("XY", (X, Y))
+                check_set(name, sets(everything.row(at)) if callable(sets) else sets)
+                for name, sets in zip("XY", (X, Y))
             ]
         except ValueError as error:
             nothing = pure(torch.zeros(0, dtype=torch.float64, device="cpu"))

@@ -79,7 +79,7 @@ def cheap_response(cost: Cost, points: Tensor) -> Response:
 
 
 def cheap_responses(context: Context, x: Tensor, y: Tensor) -> list[Response]:
-    return [cheap_response(cost, own[None]) for cost, own in zip(context.costs(x, y), (x, y))]
+    return [cheap_response(cost, point[None]) for cost, point in zip(context.costs(x, y), (x, y))]
 
 
 def respond(
@@ -137,7 +137,7 @@ def certify(
     Unless `thorough`, the work stops once the gap is seen to be above eps, and the bounds may then be loose.
     """
     costs = context.costs(x, y)
-    near = [own[None] for own in (x, y)]
+    near = [point[None] for point in (x, y)]
     if hints:
         near = [torch.cat(pair) for pair in zip(near, hints)]
     responses = [cheap_response(cost, points) for cost, points in zip(costs, near)]
@@ -172,4 +172,6 @@ def measure(context: Context, x: Strategy, y: Strategy) -> list[Response]:
     if single:
         return certify(context, x.points[0], y.points[0], thorough=True)
     # A mixture of convex costs is convex.
-    return [respond(context, cost, own.points, context.eps / 8) for cost, own in zip(context.costs(x, y), (x, y))]
+    return [
+        respond(context, cost, strategy.points, context.eps / 8) for cost, strategy in zip(context.costs(x, y), (x, y))
+    ]

@@ -140,7 +140,8 @@ def check_graph(context: Context, x: Strategy, y: Strategy, *, replies: Sequence
         return
     answer = [x.points[:1], y.points[:1]]
     moves = [
-        [reply[None] if at == index else own for at, own in enumerate(answer)] for index, reply in enumerate(replies)
+        [reply[None] if at == index else point for at, point in enumerate(answer)]
+        for index, reply in enumerate(replies)
     ]
     for pair in [answer, *(pair for pair in moves if not all(map(torch.equal, pair, answer)))]:
         with function.as_traced():

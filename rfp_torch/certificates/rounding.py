@@ -69,7 +69,7 @@ def is_covered(context: Context, x: Strategy, y: Strategy, *, gap: float) -> boo
 
 
 def _key(x: Strategy, y: Strategy) -> bytes:
-    return b"".join(own.points.cpu().numpy().tobytes() for own in (x, y))
+    return b"".join(strategy.points.cpu().numpy().tobytes() for strategy in (x, y))
 
 
 def _rounding_of_replies(context: Context, traced: TracedPayoff, pair: Sequence[Tensor], index: int) -> float:

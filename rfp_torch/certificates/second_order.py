@@ -18,7 +18,7 @@ from ..oracles.players import Cost
 from ..responses.local.base import inward
 from ..responses.violations import refuse
 
-MOST_UNSHOWN = 1000  # coordinates, past which that is too dear, and so is trying Newton's steps on a guess
+MOST_UNSHOWN = 1000  # coordinates, past which that is too expensive, and so is trying Newton's steps on a guess
 DIRECTIONS = 64
 LENGTHS = 0.99 * 0.25 ** np.arange(15)  # of the way to the boundary: a narrow bump shows only on a short chord
 

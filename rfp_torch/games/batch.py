@@ -71,5 +71,5 @@ class Batch:
 
     def payoffs(self, x: Tensor, y: Tensor) -> Tensor:
         """Of every game, at a pair of the summed one."""
-        points = (own.reshape(len(self), *spaces[0].shape) for own, spaces in zip((x, y), self.spaces))
+        points = (joined.reshape(len(self), *spaces[0].shape) for joined, spaces in zip((x, y), self.spaces))
         return torch.vmap(self.payoff)(*points, self.data if self.tupled else self.data[0]).reshape(len(self))

@@ -66,7 +66,7 @@ class PlacedGame:
         return all(space.can(ability) for space in self.spaces for ability in abilities)
 
     def any_point(self, index: int) -> Tensor:
-        """Not the centre where any point will do, since that of a large polytope is dear."""
+        """Not the centre where any point will do, since that of a large polytope is expensive."""
         space = self.spaces[index]
         return space.any_member().to(self.device) if self.is_declared else space.center
 

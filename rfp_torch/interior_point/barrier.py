@@ -73,7 +73,7 @@ class BarrierProblem:
         self._ranges = {atom: _argument_range(atom) for atom in kinks}
 
     def with_whitening(self) -> "BarrierProblem":
-        """The same, with Newton's equations for an unbounded set solved in a whitened basis, which is dearer."""
+        """The same, with Newton's equations for an unbounded set solved in a whitened basis, which is costlier."""
         twin = copy.copy(self)
         twin.whitened = self.whitenable
         return twin

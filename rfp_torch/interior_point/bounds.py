@@ -77,14 +77,14 @@ def lagrangian_bound(
     slope = backward(problem.atoms, seeds, problem.payoff.variables, through).get(variable, np.zeros(variable.size))
     height = sum(float(w @ expression.at(at.values)) for expression, w in seeds) - sum(drops)
     slope, height, size, tangent_error = problem.ranks.sum(slope, height, sum(sizes), sum(tangent_errors))
-    (low, high), own, loss = variable.range, at.values[variable], 0.0
+    (low, high), point, loss = variable.range, at.values[variable], 0.0
     if not np.isfinite(high - low).all():
         slope, loss = _without_open_ends(problem, iterate, at, seeds, index, slope)
-        low, high = np.where(np.isinf(low), own, low), np.where(np.isinf(high), own, high)
+        low, high = np.where(np.isinf(low), point, low), np.where(np.isinf(high), point, high)
     # To first order, the opponent gains its multipliers times its own primal residual.
     infeasibility = abs(float(iterate.multipliers[1 - index] @ problem.domains[1 - index].equalities.at(at.values)))
     rounding = ROUNDINGS * ROUNDOFF * (size + float(np.abs(slope) @ (high - low))) + tangent_error + infeasibility
-    bound = height + float(np.minimum(slope * (low - own), slope * (high - own)).sum()) - rounding - loss
+    bound = height + float(np.minimum(slope * (low - point), slope * (high - point)).sum()) - rounding - loss
     return (float(bound), float(rounding)) if math.isfinite(bound) else (-math.inf, 0.0)
 
 

@@ -154,8 +154,8 @@ class KKTSystem:
 
     def factor(self) -> None:
         for at, owner in self._equalities.items():
-            own, E = self._blocks[owner, owner], self._block(at, owner)
-            schur = apply(entrywise(E, np.square), 1 / (own if own.ndim == 1 else own.diagonal()))
+            hessian, E = self._blocks[owner, owner], self._block(at, owner)
+            schur = apply(entrywise(E, np.square), 1 / (hessian if hessian.ndim == 1 else hessian.diagonal()))
             self.add_block(at, at, -np.where(schur == 0, 1.0, self._ridges[at] * schur))
         self._eliminate(self._groups_to_eliminate())
 

@@ -1,4 +1,4 @@
-"""The KKT system where a Gram matrix J′ D J is too dear to factor: preconditioned conjugate gradients.
+"""The KKT system where a Gram matrix J′ D J is too expensive to factor: preconditioned conjugate gradients.
 
 The preconditioner M is the KKT matrix with each such term cut down to its diagonal, and all else exact: a constraint
 preconditioner (Keller, Gould and Wathen, 2000). From the start M⁻¹b every other row holds to rounding, equalities

@@ -42,7 +42,7 @@ class Lagrangian:
         counts: Callable[[Atom], bool] = lambda atom: True,
     ) -> None:
         """In these variables, each in its basis if it has one, from the atoms that count."""
-        moving = {atom: own for atom, own in self.gradients.items() if not atom.inputs.isdisjoint(variables)}
+        moving = {atom: slopes for atom, slopes in self.gradients.items() if not atom.inputs.isdisjoint(variables)}
         jacobians = Jacobians(moving, variables, bases)
         for atom in filter(counts, moving):
             tick()

@@ -52,17 +52,17 @@ class InnerProblem(BarrierProblem):
 
     def __init__(self, constraints: ConvexSet | SpectralBall, center: Array, count: int) -> None:
         if isinstance(constraints, SpectralBall):
-            own, examples = (
+            description, examples = (
                 Description(center - 1, center + 1, inequalities=constraints.inequalities),
                 torch.zeros(3, 1),
             )
         else:
-            own = constraints.graph_description() or Description(center, center)
+            description = constraints.graph_description() or Description(center, center)
             examples = constraints.spread_points(3, make_generator(0, constraints.center.device))
         far = np.full(count * len(center), np.inf)
         with allowing(math.inf):
             slopes, arguments = (
-                Domain(own.copies(count), examples.repeat(1, count)),
+                Domain(description.copies(count), examples.repeat(1, count)),
                 Domain(Description(-far, far), examples),
             )
             self.center, self.count = np.tile(center, count)[slopes.free], count
@@ -159,11 +159,13 @@ class SupportCone(Cone):
 
     def by_cone(self, variables: Variables) -> dict[Atom, Variables]:
         rest = iter(variables[2:])
-        return {atom: tuple(next(rest) for _ in own) for atom, own in _variables_of(self.atom.prepared[1]).items()}
+        return {
+            atom: tuple(next(rest) for _ in of_cone) for atom, of_cone in _variables_of(self.atom.prepared[1]).items()
+        }
 
     def iterate(self, u: Array) -> Iterate:
         start, points = self.atom.prepared[1], (self.variables[0], u)
-        cones = {atom: type(start.cones[atom])(atom, own) for atom, own in self.by_cone(self.variables).items()}
+        cones = {atom: type(start.cones[atom])(atom, of_cone) for atom, of_cone in self.by_cone(self.variables).items()}
         multipliers = (self.variables[1], np.zeros(0))
         return Iterate(points, multipliers, cones, self.inner.evaluate(points), mu=0.0, first_mu=start.first_mu)
 
@@ -190,7 +192,9 @@ class SupportCone(Cone):
         return _Linearisation(self, u)
 
     def inverse_largest_step(self, step: Variables) -> float:
-        return max(self._at_zero.cones[atom].inverse_largest_step(own) for atom, own in self.by_cone(step).items())
+        return max(
+            self._at_zero.cones[atom].inverse_largest_step(of_cone) for atom, of_cone in self.by_cone(step).items()
+        )
 
     def minorant(self, u: Array, value: Array) -> tuple[Array, Array]:
         slope = self.inner.slope_at(feasible_points(self.inner, self._at_zero, self.atom.prepared[1])[0])
@@ -254,7 +258,7 @@ def _variables_of(iterate: Iterate) -> dict[Atom, Variables]:
 
 
 def _flat(point: Array, multipliers: Sequence[Array], cones: dict[Atom, Variables]) -> Variables:
-    return point, *multipliers, *(variable for own in cones.values() for variable in own)
+    return point, *multipliers, *(variable for of_cone in cones.values() for variable in of_cone)
 
 
 ALL_CONES = CONES | {Support: SupportCone}

@@ -28,12 +28,22 @@ from ..results.plain import stored_as
 from ..results.status import Status
 from .base import Method, Needs, Step, Warm
 
-STEPS = 6  # in a round
-PATIENCE = 12  # rounds in which the gap must halve; near the end a round is one step
-WARM_MU = 1e-3  # of the first μ: an iterate from there is still far enough inside to start a changed game from
-FAR = 1e3  # a player who is past this, and has gone ten times as far in one round, may be running off
-RAYS = (1e15, 1e50)  # times its point, at which a player must still gain at a linear rate to be called unbounded
-NEAR_ROUNDING = 30.0  # a stall within this many roundings is no fault of the method
+
+@dataclass(frozen=True)
+class _Settings:
+    """The method's knobs."""
+
+    steps: int = 6  # in a round
+    patience: int = 12  # rounds in which the gap must halve; near the end a round is one step
+    # An iterate at this share of the first μ is still far enough inside to start a changed game from.
+    warm_mu: float = 1e-3
+    far: float = 1e3  # a player who is past this, and has gone ten times as far in one round, may be running off
+    # At these multiples of its point, a player must still gain at a linear rate to be called unbounded.
+    rays: tuple[float, ...] = (1e15, 1e50)
+    near_rounding: float = 30.0  # a stall within this many roundings is no fault of the method
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -112,21 +122,21 @@ class Central(Method):
         if state.iterate.complementarity <= context.eps:
             _test_convexity(context, state)
         before, (state, stalled) = state, _advanced(context, state)
-        pair, responses = _bounded(context, state, is_last=stalled or len(state.gaps) >= PATIENCE)
+        pair, responses = _bounded(context, state, is_last=stalled or len(state.gaps) >= SETTINGS.patience)
         gap = gap_of(responses) if responses else math.inf
         gap = gap if gap < math.inf else max(state.iterate.complementarity, context.eps)
         gaps = (*state.gaps, min((gap, *state.gaps)))
         is_unshown = not state.problem.payoff.is_convex_concave
         if is_unshown and min(before.gaps, default=math.inf) < context.eps:  # the run would have ended, had that held
             return state, Step.of(pair, stop=Status.ITERATION_LIMIT)
-        goes_on = not stalled and (len(gaps) <= PATIENCE or gaps[-1] < gaps[-PATIENCE - 1] / 2)
+        goes_on = not stalled and (len(gaps) <= SETTINGS.patience or gaps[-1] < gaps[-SETTINGS.patience - 1] / 2)
         if any(_runs_off(context, before if goes_on else None, state, pair, index) for index in (0, 1)):
             return state, Step.of(pair, responses, stop=Status.UNBOUNDED)
         if goes_on:
             return replace(state, gaps=gaps), Step.of(pair, responses, beta=1 / state.iterate.mu)
         if state.warm:
             return _Path(state.problem, state.start, state.start), Step.of(pair, responses)
-        at_rounding = gaps[-1] <= NEAR_ROUNDING * sum(response.rounding for response in responses)
+        at_rounding = gaps[-1] <= SETTINGS.near_rounding * sum(response.rounding for response in responses)
         if state.problem.whitenable != state.problem.whitened:
             return _Path(state.problem.with_whitening(), state.start, state.start), Step.of(pair, responses)
         stop = Status.PRECISION_LIMIT if at_rounding else Status.ITERATION_LIMIT
@@ -145,13 +155,13 @@ def _advanced(context: Context, path: _Path) -> tuple[_Path, bool]:
     """After a round's steps, and whether Newton's method has stalled."""
     if not path.problem.free:
         return path, True
-    for _ in range(STEPS):
+    for _ in range(SETTINGS.steps):
         context.oracle.charge(1)
         try:
             iterate = solver.step(path.problem, path.iterate, context.eps / 4)
         except (Stalled, np.linalg.LinAlgError):
             return path, True
-        kept = _stored(iterate) if iterate.mu >= WARM_MU * iterate.first_mu else path.for_warm_start
+        kept = _stored(iterate) if iterate.mu >= SETTINGS.warm_mu * iterate.first_mu else path.for_warm_start
         path = replace(path, iterate=iterate, for_warm_start=kept)
         if iterate.complementarity <= context.eps / 2:
             break
@@ -166,21 +176,21 @@ def _runs_off(context: Context, before: _Path | None, path: _Path, pair: list[Te
     """
     space, problem = context.game.spaces[index], path.problem
     reach = np.abs(path.iterate.points[index]).max(initial=0)
-    least_reach = max(FAR, 10 * np.abs(before.iterate.points[index]).max(initial=0)) if before else 0.0
+    least_reach = max(SETTINGS.far, 10 * np.abs(before.iterate.points[index]).max(initial=0)) if before else 0.0
     gain = (2 * index - 1) * (problem.value(path.iterate.at) - problem.value(path.start.at))
     if space.unbounded_coordinates is None or not (reach > least_reach and 0 < gain < math.inf):
         return False
-    leading = space.unbounded_coordinates.to(pair[index].device) & (pair[index].abs() > reach / FAR)
+    leading = space.unbounded_coordinates.to(pair[index].device) & (pair[index].abs() > reach / SETTINGS.far)
     opponent = BarrierProblem(problem.payoff, [1 - index])
 
     def still_gains(ray: float) -> bool:
-        far = [torch.where(leading, ray * own, own) if at == index else own for at, own in enumerate(pair)]
-        enough = ray * gain / FAR
+        far = [torch.where(leading, ray * point, point) if at == index else point for at, point in enumerate(pair)]
+        enough = ray * gain / SETTINGS.far
         return bool(space.feasible_to_rounding(far[index][None])) and (
             graph_response(replace(context, eps=enough), opponent, far[0], far[1], 1 - index).bound > enough
         )
 
-    return all(map(still_gains, RAYS))
+    return all(map(still_gains, SETTINGS.rays))
 
 
 def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[Tensor], list[Response]]:
@@ -192,7 +202,7 @@ def _bounded(context: Context, path: _Path, is_last: bool = True) -> tuple[list[
         return pair, _by_tangent_planes(context, path, pair, is_last)
     smaller = int(len(pair[1]) < len(pair[0]))
     first = iterate_response(context, problem, iterate, pair, at, smaller)
-    if first.bound == -math.inf and context.game.is_unbounded and not is_last:  # the other's bound may be dear
+    if first.bound == -math.inf and context.game.is_unbounded and not is_last:  # the other's bound may be expensive
         return pair, []
     second = iterate_response(context, problem, iterate, pair, at, 1 - smaller)
     if is_last:
@@ -246,5 +256,5 @@ def _restored(problem: BarrierProblem, start: Iterate, stored: StoredIterate) ->
     if not problem.ranks.all(found == wanted):
         return None
     points, multipliers, *variables = (tuple(tensor.cpu().numpy() for tensor in group) for group in groups(stored))
-    cones = {atom: type(cone)(atom, own) for (atom, cone), own in zip(start.cones.items(), variables)}
+    cones = {atom: type(cone)(atom, of_cone) for (atom, cone), of_cone in zip(start.cones.items(), variables)}
     return Iterate(points, multipliers, cones, problem.evaluate(points), mu=stored.mu, first_mu=stored.first_mu)

@@ -20,11 +20,19 @@ from ..responses.response import gap_of
 from ..results.status import Status
 from .base import Method, Needs, Step, Warm, check_is_due
 
-ITERATIONS = 16  # in a round
-SAFETY = 0.8  # the step stays under this over the local Lipschitz constant
-GROWTH = 1.3  # of the step in one iteration, at most
-RESTART = 0.4  # the average starts afresh once the gap has fallen by this factor
-PATIENCE = 5  # rounds in which a short try must halve its gap
+
+@dataclass(frozen=True)
+class _Settings:
+    """The method's knobs."""
+
+    iterations: int = 16  # in a round
+    safety: float = 0.8  # the step stays under this over the local Lipschitz constant
+    growth: float = 1.3  # of the step in one iteration, at most
+    restart: float = 0.4  # the average starts afresh once the gap has fallen by this factor
+    patience: int = 5  # rounds in which a short try must halve its gap
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -70,10 +78,10 @@ class Extragradient(Method):
         bounded = [cheap_responses(context, *pair) for pair in pairs]
         gaps = [gap_of(responses) for responses in bounded]
         winner, restart_gap = gaps.index(min(gaps)), state.restart_gap
-        if gaps[winner] < RESTART * restart_gap:
+        if gaps[winner] < SETTINGS.restart * restart_gap:
             z, weight, restart_gap = (z, mean)[winner], 0.0, gaps[winner]
-        history = (*state.gaps, min((gaps[winner], *state.gaps)))[-PATIENCE - 1 :]
-        stalled = len(history) > PATIENCE and not history[-1] < history[0] / 2
+        history = (*state.gaps, min((gaps[winner], *state.gaps)))[-SETTINGS.patience - 1 :]
+        stalled = len(history) > SETTINGS.patience and not history[-1] < history[0] / 2
         responses, rounds = bounded[winner], state.rounds + 1
         if stalled and not self.short and check_is_due(rounds, state.rounds, 2.0):
             # At a kink, one plane proves little.
@@ -97,7 +105,7 @@ def iterated(context: Context, state: ExtragradientState) -> ExtragradientState:
 
     z, mean, weight, step = state.point, state.mean, state.weight, state.step
     here = field(z)
-    for _ in range(ITERATIONS):
+    for _ in range(SETTINGS.iterations):
         step = min(step, 1e3 / max(float((here / metric.sqrt()).norm()), 1e-200))
         w = move(z, here, step)
         there = field(w)
@@ -106,5 +114,5 @@ def iterated(context: Context, state: ExtragradientState) -> ExtragradientState:
         if step <= limit:
             z, weight = move(z, there, step), weight + step
             mean, here = mean.lerp(w, step / weight), field(z)
-        step = min(GROWTH * step, SAFETY * limit)
+        step = min(SETTINGS.growth * step, SETTINGS.safety * limit)
     return replace(state, point=z, mean=mean, weight=weight, step=step)

@@ -24,19 +24,24 @@ JUMP = 1e-4  # of the payoff's size: a change that no nudge could make in a cont
 
 def where_defined(context: Context, profile: Profile) -> Warm:
     """Points of the boundary are moved just inside, where the payoff is sure to be defined, unless it jumps there."""
-    x, y = (Strategy(own.points.to(context.game.device), own.weights.to(context.game.device)) for own in profile)
+    x, y = (
+        Strategy(strategy.points.to(context.game.device), strategy.weights.to(context.game.device))
+        for strategy in profile
+    )
     if context.structure.bilinear:
         return Warm((x, y))
     moved = [
         Strategy(
-            torch.where(space.inside(own.points)[:, None], own.points, own.points.lerp(space.center, NUDGE)),
-            own.weights,
+            torch.where(
+                space.inside(strategy.points)[:, None], strategy.points, strategy.points.lerp(space.center, NUDGE)
+            ),
+            strategy.weights,
         )
-        for space, own in zip(context.game.spaces, (x, y))
+        for space, strategy in zip(context.game.spaces, (x, y))
     ]
     pair, count = [], 8 if context.search.probe == Probe.FULL else 1
-    for player, own, near, other in zip(context.players, (x, y), moved, moved[::-1]):
-        if not torch.equal(own.points, near.points):
+    for player, strategy, near, other in zip(context.players, (x, y), moved, moved[::-1]):
+        if not torch.equal(strategy.points, near.points):
             rivals = torch.cat(
                 [
                     other.points,
@@ -45,11 +50,11 @@ def where_defined(context: Context, profile: Profile) -> Warm:
             )
             there, beside = (
                 context.oracle.function.attempt(*player.ordered(*all_pairs(each.points, rivals)))
-                for each in (own, near)
+                for each in (strategy, near)
             )
             jumps = there.isfinite().all() and (there - beside).abs().max() > JUMP * beside.abs().max() + context.eps
-            own = own if jumps else near
-        pair.append(own)
+            strategy = strategy if jumps else near
+        pair.append(strategy)
     return Warm(tuple(pair))
 
 

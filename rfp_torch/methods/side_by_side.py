@@ -29,12 +29,20 @@ from ..responses.response import Response
 from ..results.bounds import Certificate
 from .base import SEARCHES, Method, Step, Warm
 
-SCOUTS = 6  # short runs in a restart, from the best of which the long one starts
-AUDIT_SCOUTS = 12  # more, whose short steps stay in the valley that they start in
-AUDIT_RADIUS = 0.12
-FINAL_EVALUATIONS = 40
+
+@dataclass(frozen=True)
+class _Settings:
+    """The method's knobs."""
+
+    scouts: int = 6  # short runs in a restart, from the best of which the long one starts
+    audit_scouts: int = 12  # more, whose short steps stay in the basin that they start in
+    audit_radius: float = 0.12
+    final_evaluations: int = 40
+    most_stalled: int = 1  # restarts that gain nothing, before the audits
+
+
+SETTINGS = _Settings()
 POLISH = (AutoPGD(20, radius=0.02), AutoPGD(15, radius=0.002))  # the second for a minimum on a kink
-MOST_STALLED = 1  # restarts that gain nothing, before the audits
 
 
 @dataclass(frozen=True)
@@ -72,13 +80,13 @@ class SideBySide(Method):
 
     def step(self, context: Context, state: SideBySideState) -> tuple[SideBySideState, Step]:
         eps, still_open = context.eps, state.gaps > context.eps
-        searching = still_open & (state.stalled < MOST_STALLED)
+        searching = still_open & (state.stalled < SETTINGS.most_stalled)
         audits = not searching.any()
         chosen = (still_open if audits else searching).nonzero()[:, 0]
         rows, before = _Rows(context, self.batch[chosen.tolist()]), Minima(state.best[chosen], state.least[chosen])
-        found = rows.best_of(before + _restart(context, rows, SCOUTS))
+        found = rows.best_of(before + _restart(context, rows, SETTINGS.scouts))
         if audits:
-            found = rows.best_of(found + _from_nearby_valleys(context, rows))
+            found = rows.best_of(found + _from_nearby_basins(context, rows))
             for solver in POLISH:
                 found = descend(solver, rows, found.points)
         gains = before.values - found.values
@@ -99,30 +107,30 @@ class SideBySide(Method):
 def _restart(context: Context, rows: "_Rows", scouts: int) -> Minima:
     """Under a small budget it shrinks to fit."""
     left = context.budget.evaluations_left
-    share = min(0.6 * left / (scouts * SCOUT_EVALUATIONS + FINAL_EVALUATIONS), 1.0)
+    share = min(0.6 * left / (scouts * SCOUT_EVALUATIONS + SETTINGS.final_evaluations), 1.0)
     scouts = max(int(share * scouts), 1)
     starts = rows.space.spread_points(scouts, context.generator)
     scouted = rows.best_of(
         descend(AutoPGD(int(max(min(SCOUT_EVALUATIONS, left / 3), 1))), rows.several(scouts), starts)
     )
-    return descend(AutoPGD(max(int(share * FINAL_EVALUATIONS), 1), FINAL_RADIUS), rows, scouted.points)
+    return descend(AutoPGD(max(int(share * SETTINGS.final_evaluations), 1), FINAL_RADIUS), rows, scouted.points)
 
 
-def _from_nearby_valleys(context: Context, rows: "_Rows") -> Minima:
-    """Auto-PGD's first step crosses the set, and so can miss a narrow valley from every start."""
-    count = int(max(min(AUDIT_SCOUTS, 0.3 * context.budget.evaluations_left / SCOUT_EVALUATIONS), 1))
+def _from_nearby_basins(context: Context, rows: "_Rows") -> Minima:
+    """Auto-PGD's first step crosses the set, and so can miss a narrow basin from every start."""
+    count = int(max(min(SETTINGS.audit_scouts, 0.3 * context.budget.evaluations_left / SCOUT_EVALUATIONS), 1))
     starts = rows.space.spread_points(count, context.generator)
-    return descend(AutoPGD(SCOUT_EVALUATIONS, AUDIT_RADIUS), rows.several(count), starts)
+    return descend(AutoPGD(SCOUT_EVALUATIONS, SETTINGS.audit_radius), rows.several(count), starts)
 
 
 def _offer(context: Context, state: SideBySideState) -> Step:
     player = context.sole_player
     assert player
-    own, fixed, least = state.best.flatten(), player.opponent_space.center, float(state.least.sum())
-    moving = Response(own, least, least - float(state.gaps.sum()), Certificate.EMPIRICAL)
+    point, fixed, least = state.best.flatten(), player.opponent_space.center, float(state.least.sum())
+    moving = Response(point, least, least - float(state.gaps.sum()), Certificate.EMPIRICAL)
     pinned = Response(fixed, -least, -least, Certificate.EMPIRICAL)
     responses = [pinned, moving] if player.index else [moving, pinned]
-    return Step.of(player.ordered(own, fixed), responses, value=player.sign * least)
+    return Step.of(player.ordered(point, fixed), responses, value=player.sign * least)
 
 
 class _RowSets(ConvexSet):

@@ -53,9 +53,9 @@ class Player:
         """Whether an ensemble on this player's set fits the limits of time and memory."""
         return self.oracle.budget.limits.obstacle(ensemble_workload(self.space.size)) is None
 
-    def ordered(self, own: T, opponent: T) -> tuple[T, T]:
+    def ordered(self, part: T, opponent: T) -> tuple[T, T]:
         """Put this player's part and its opponent's in the order (x, y)."""
-        return (opponent, own) if self.index else (own, opponent)
+        return (opponent, part) if self.index else (part, opponent)
 
     def cost(self, opponent: Tensor | Strategy) -> Cost:
         """Against one point, a point for each chain (K × size), or a mixed strategy."""
@@ -66,9 +66,9 @@ class Player:
             opponent = mean_point(opponent)
         return (LinearCost if bilinear else Cost)(self, opponent.reshape(-1, opponent.shape[-1]))
 
-    def table(self, own: Tensor, opponents: Tensor) -> Tensor:
+    def table(self, points: Tensor, opponents: Tensor) -> Tensor:
         """The costs, with a row for each of the player's own points."""
-        table = self.oracle.table(*self.ordered(own, opponents))
+        table = self.oracle.table(*self.ordered(points, opponents))
         return -table.T if self.index else table
 
     def sampler(self, *, exact: bool = False, values_only: bool = False) -> Sampler:
@@ -190,9 +190,9 @@ class LinearCost(Cost):
     def noise(self, values: Tensor, point: Tensor | None = None) -> float:
         """With `point`, the error there; otherwise that at a point of size 1."""
         terms = self.bilinear.magnitudes(self.player.index, self.opponents[0])
-        own = terms.max() if point is None else terms @ point.abs()
+        at_point = terms.max() if point is None else terms @ point.abs()
         other = self.bilinear.linear[1 - self.player.index].abs() @ self.opponents[0].abs()
-        return super().noise(values) + 4 * ROUNDOFF * (float(own + other) + abs(self.bilinear.offset))
+        return super().noise(values) + 4 * ROUNDOFF * (float(at_point + other) + abs(self.bilinear.offset))
 
 
 class MixedCost(Cost):

@@ -34,4 +34,4 @@ class Sampling:
     def notes(self) -> tuple[str, ...]:
         """Unless compiling was asked for, a payoff that cannot be compiled is no news."""
         notes = (each.faults if each.is_auto else each.notes for each in self.compilers if each)
-        return tuple(dict.fromkeys(note for own in notes for note in own))
+        return tuple(dict.fromkeys(note for of_player in notes for note in of_player))

@@ -10,7 +10,7 @@ from torch import Tensor
 from samplers.geometry.convex_set import ConvexSet
 
 DISTINCT = 0.02  # points nearer than this share of the set's width count as one
-APART = 0.2  # and points farther than this are likely to lie in different valleys
+APART = 0.2  # and points farther than this are likely to lie in different basins
 
 
 @dataclass(frozen=True)

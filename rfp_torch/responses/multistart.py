@@ -15,7 +15,7 @@ from .starts import perturbed
 LEAST_PERTURBED = 12  # dimensions, from which perturbing the best point beats starting afresh
 PERTURBATION_EVALUATIONS = 100  # Auto-PGD's usual run
 SCOUTING_SHARE = 0.6  # of a perturbation's evaluations, which go to short runs
-SCOUT_EVALUATIONS = 8  # enough to tell a good valley from a poor one
+SCOUT_EVALUATIONS = 8  # enough to tell a good basin from a poor one
 FINAL_RADIUS = 0.5  # of the long run that follows
 
 

@@ -56,8 +56,8 @@ class SearchPolicy:
         """
         raise NotImplementedError
 
-    def explore(self, cost: Cost, support: Tensor, valleys: Tensor, effort: Effort, eps: float) -> Minima:
-        """A light search, in a round of the double oracle. `valleys` are the minima of earlier rounds."""
+    def explore(self, cost: Cost, support: Tensor, earlier: Tensor, effort: Effort, eps: float) -> Minima:
+        """A light search, in a round of the double oracle. `earlier` holds the minima of earlier rounds."""
         raise NotImplementedError
 
     def points(self, effort: Effort, space: ConvexSet) -> float:

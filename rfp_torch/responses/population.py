@@ -23,7 +23,7 @@ from .starts import annealed, offspring, perturbed, screened, tempered, toward_b
 
 MOST_ROUNDED = 48  # dimensions, past which chains take too long to round, and starts are not tempered
 MOST_BRED = 256  # dimensions, past which Auto-PGD is the whole search against an opponent too
-LEAST_TRUSTED = 8  # dimensions; in fewer, offspring are cheap, and may still hit a narrow pit beside the only valley
+LEAST_TRUSTED = 8  # dimensions; in fewer, offspring are cheap, and may still hit a narrow pit beside the only basin
 SETTLED = 0.01  # of eps: a chain with less to gain stops
 PERTURBED_CHAINS = 8
 COARSE_STEPS = 12  # that every start gets
@@ -65,9 +65,9 @@ class PopulationSearch(SearchPolicy):
             return minima.joined(annealed(cost, eps), cost.space)
         return minima
 
-    def explore(self, cost: Cost, support: Tensor, valleys: Tensor, effort: Effort, eps: float) -> Minima:
-        """In few dimensions, fresh chains find the valleys again."""
-        known = torch.cat([support, valleys]) if cost.space.dimension >= LEAST_TRUSTED else support
+    def explore(self, cost: Cost, support: Tensor, earlier: Tensor, effort: Effort, eps: float) -> Minima:
+        """In few dimensions, fresh chains find the basins again."""
+        known = torch.cat([support, earlier]) if cost.space.dimension >= LEAST_TRUSTED else support
         return self.minima(cost, known, effort, eps)
 
     def points(self, effort: Effort, space: ConvexSet) -> float:
@@ -79,7 +79,7 @@ class PopulationSearch(SearchPolicy):
 
 
 def _is_too_wide(cost: Cost) -> bool:
-    """Against an opponent, valleys are level by design and many must be found. A sole player needs only the deepest."""
+    """Against an opponent, basins are level by design and many must be found. A sole player needs only the deepest."""
     most = MOST_BRED if cost.oracle.game.sole_player is None else MOST_ROUNDED
     return cost.space.dimension > most and suits_auto_pgd(cost)
 
@@ -90,27 +90,27 @@ def _by_chains(cost: Cost, known: Tensor, effort: Effort, eps: float) -> Iterato
     def fresh(_: Minima) -> Tensor:
         is_rounded = cost.space.dimension <= MOST_ROUNDED or not has_projected_gradients(cost)
         chains = tempered(sketch, effort.chains, eps) if is_rounded else toward_boundary(cost, effort.chains, 10)
-        # Some starts skip the tempering: it favours wide valleys, and the deepest may be narrow.
+        # Some starts skip the tempering: it favours wide basins, and the deepest may be narrow.
         return _finalists(cost, sketch, torch.cat([chains, screened(sketch, effort.chains // 2)]), eps)
 
     def bred(minima: Minima) -> Tensor:
         starts = offspring(cost, minima.points[: 2 * len(known) + 8], effort.offspring)
         return _finalists(cost, sketch, starts, eps, minima.points)
 
-    def has_valleys(minima: Minima) -> bool:
-        """Parents from one valley only breed points in it."""
+    def has_several_basins(minima: Minima) -> bool:
+        """Parents from one basin only breed points in it."""
         return cost.space.dimension < LEAST_TRUSTED or len(minima.distinct(cost.space, APART)) > 1
 
     fine = robust_solver(
         cost, effort.steps, FINE_RADIUS, SETTLED * eps, hopeless=float(cost(known).quantile(0.25)) + eps
     )
     yield Restart(lambda minima: torch.cat([known, fresh(minima)]) if effort.chains else known, fine)
-    yield from [Restart(bred, fine, has_valleys)] * (effort.generations if effort.offspring else 0)
+    yield from [Restart(bred, fine, has_several_basins)] * (effort.generations if effort.offspring else 0)
     if effort.thorough and cost.space.dimension >= LEAST_PERTURBED and suits_auto_pgd(cost):
         yield Restart(
             lambda minima: perturbed(cost, minima.points[0], PERTURBED_CHAINS),
             AutoPGD(PERTURBATION_EVALUATIONS),
-            has_valleys,
+            has_several_basins,
         )
     if effort.thorough and has_projected_gradients(cost):
         yield Restart(lambda minima: minima.points[:POLISHED], _Polish(eps / 100))

@@ -19,18 +19,26 @@ from .multistart import LEAST_PERTURBED, PERTURBATION_EVALUATIONS, Restart, mult
 from .policy import DoubleOracleSizes, Effort, SearchPolicy
 from .starts import farthest
 
-TOLERANCE = 0.05  # of eps, that a step must promise
-STEPS = 12  # of a descent in a search; the spectral step seldom needs more
-ROUND_STEPS = 3  # in a round of the double oracle, whose next round goes on from there
-STARTS = 12  # for each dimension, in a search
-PERTURBATIONS = 12  # in a row that gain nothing, after which a search in many dimensions ends
-# A chain goes on while so many times its next step's promise would take the lead.
-KNOWN_OPTIMISM = 8.0
-FRESH_OPTIMISM = 4.0
-ROUND_OPTIMISM = 3.0
-# About the points that a fresh start takes before it is stopped: with gradients, and for each dimension without.
-START_POINTS = 4
-BLIND_START_POINTS = 36
+
+@dataclass(frozen=True)
+class _Settings:
+    """The search's knobs."""
+
+    tolerance: float = 0.05  # of eps, that a step must promise
+    steps: int = 12  # of a descent in a search; the spectral step seldom needs more
+    round_steps: int = 3  # in a round of the double oracle, whose next round goes on from there
+    starts: int = 12  # for each dimension, in a search
+    perturbations: int = 12  # in a row that gain nothing, after which a search in many dimensions ends
+    # A chain goes on while so many times its next step's promise would take the lead.
+    known_optimism: float = 8.0
+    fresh_optimism: float = 4.0
+    round_optimism: float = 3.0
+    # About the points that a fresh start takes before it is stopped: with gradients, and for each dimension without.
+    start_points: int = 4
+    blind_start_points: int = 36
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -50,36 +58,40 @@ class SequentialSearch(SearchPolicy):
     )
 
     def minima(self, cost: Cost, known: Tensor, effort: Effort, eps: float, enough: float = -math.inf) -> Minima:
-        dimension, tolerance = cost.space.dimension, TOLERANCE * eps
+        dimension, tolerance = cost.space.dimension, SETTINGS.tolerance * eps
         affordable = effort.budget_share * cost.oracle.budget.evaluations_left / len(cost.opponents)
         points = max(min(affordable, effort.most_points), 0)
-        solver = economical_solver(cost, int(min(STEPS, points / START_POINTS)), tolerance, KNOWN_OPTIMISM)
+        solver = economical_solver(
+            cost, int(min(SETTINGS.steps, points / SETTINGS.start_points)), tolerance, SETTINGS.known_optimism
+        )
         minima = multistart(cost, [Restart(lambda _: known, solver)])
         if not dimension:
             return minima
         if _is_perturbed(cost):
-            count = max(int(min(points / PERTURBATION_EVALUATIONS, PERTURBATIONS)), 1)
+            count = max(int(min(points / PERTURBATION_EVALUATIONS, SETTINGS.perturbations)), 1)
             restart = perturbation(cost, int(min(PERTURBATION_EVALUATIONS, points)))
             return multistart(cost, [restart] * count, minima, enough=minima.least - eps)
-        each = START_POINTS if has_projected_gradients(cost) else BLIND_START_POINTS * dimension
-        count = int(max(min(STARTS * dimension + 2, points / each), 1))
+        each = SETTINGS.start_points if has_projected_gradients(cost) else SETTINGS.blind_start_points * dimension
+        count = int(max(min(SETTINGS.starts * dimension + 2, points / each), 1))
 
         def with_fresh(found: Minima) -> Tensor:
             return torch.cat([found.points, farthest(cost, count, found.points)])
 
         return multistart(
-            cost, [Restart(with_fresh, economical_solver(cost, STEPS, tolerance, FRESH_OPTIMISM))], minima
+            cost,
+            [Restart(with_fresh, economical_solver(cost, SETTINGS.steps, tolerance, SETTINGS.fresh_optimism))],
+            minima,
         )
 
-    def explore(self, cost: Cost, support: Tensor, valleys: Tensor, effort: Effort, eps: float) -> Minima:
+    def explore(self, cost: Cost, support: Tensor, earlier: Tensor, effort: Effort, eps: float) -> Minima:
         """The chains of earlier rounds go on, with one fresh start."""
-        known = torch.cat([support, valleys]).unique(dim=0)
+        known = torch.cat([support, earlier]).unique(dim=0)
         if _is_perturbed(cost):
             minima = Minima(known, cost(known)).distinct(cost.space)
             points = min(PERTURBATION_EVALUATIONS, cost.oracle.budget.evaluations_left - 2) / len(cost.opponents)
             return multistart(cost, [perturbation(cost, max(int(points), 4))], minima)
         starts = torch.cat([known, farthest(cost, 1, known)]) if cost.space.dimension else known
-        solver = economical_solver(cost, ROUND_STEPS, TOLERANCE * eps, ROUND_OPTIMISM)
+        solver = economical_solver(cost, SETTINGS.round_steps, SETTINGS.tolerance * eps, SETTINGS.round_optimism)
         return multistart(cost, [Restart(lambda _: starts, solver)])
 
     def points(self, effort: Effort, space: ConvexSet) -> float:
@@ -95,7 +107,7 @@ class SequentialSearch(SearchPolicy):
 
 def _search_points(space: ConvexSet) -> int:
     """That a proper search takes: a multistart in few dimensions, and one run of Auto-PGD in many."""
-    return min(STARTS * START_POINTS * space.dimension, PERTURBATION_EVALUATIONS)
+    return min(SETTINGS.starts * SETTINGS.start_points * space.dimension, PERTURBATION_EVALUATIONS)
 
 
 def _is_perturbed(cost: Cost) -> bool:

@@ -16,8 +16,8 @@ from .minima import APART, Minima, distances
 
 TEMPERATURES = 3  # through which tempered chains pass
 COOLING = 4.0  # the factor by which β rises at each
-SHORT_HMC = HMC(max_steps=3)  # the chains need only to find valleys, not to forget their start
-COOLED_HMC = HMC(max_steps=4)  # where the cost has several valleys, no trajectory is long enough to mix them
+SHORT_HMC = HMC(max_steps=3)  # the chains need only to find basins, not to forget their start
+COOLED_HMC = HMC(max_steps=4)  # where the cost has several basins, no trajectory is long enough to mix them
 SCREENED = 16  # points evaluated for each one that starts a descent
 MATED_SHARE = 0.6  # of the offspring, whose second parent is a minimum and not a random point
 PERTURBED_LENGTH = 6.0  # times a uniform number squared: about three perturbations in five redraw every coordinate
@@ -34,7 +34,7 @@ def tempered(cost: Cost, count: int, eps: float) -> Tensor:
 
 
 def annealed(cost: Cost, eps: float) -> Minima:
-    """The best of a population cooled from the whole set. It is dear, but neither kinks nor corners slow it."""
+    """The best of a population cooled from the whole set. It is expensive, but neither kinks nor corners slow it."""
     sampler = _sampler(cost, COOLED_HMC, exact=False)
     ensemble = sampler.start(particle_count(cost.space.dimension), cost.generator)
     for _ in range(MOST_COOLINGS):
@@ -83,7 +83,7 @@ def farthest(cost: Cost, count: int, known: Tensor) -> Tensor:
 def offspring(cost: Cost, parents: Tensor, count: int) -> Tensor:
     """Uniform crossover of good minima, with each other or with random points.
 
-    On ReLU networks of 32 inputs, these starts reach an unknown deep valley about five times as often as fresh ones.
+    On ReLU networks of 32 inputs, these starts reach an unknown deep basin about five times as often as fresh ones.
     """
     space, generator = cost.space, cost.generator
     first, second = parents[torch.randint(len(parents), (2, count), generator=generator, device=parents.device)]

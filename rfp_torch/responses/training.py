@@ -1,6 +1,6 @@
 """Descent in a network's weights, in rounds, with no rate to tune.
 
-Adam finds a good valley and L-BFGS the bottom of one. The first round tries several of Adam's rates. After that each
+Adam finds a good basin and L-BFGS the bottom of one. The first round tries several of Adam's rates. After that each
 round goes to the solver that last gained more for an evaluation, and Adam's rate falls when it gains nothing.
 """
 
@@ -13,11 +13,20 @@ from .local.base import LocalSolver
 from .local.lbfgs import LBFGS
 
 RATES = (0.08, 0.02, 0.005, 0.001)  # as shares of the weights' size, tried in turn while each beats the last
-TRIAL_STEPS = 16
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The schedule's knobs."""
+
+    trial_steps: int = 16
+    most_steps: int = 500  # since a round that the clock cuts is lost
+    rate_decay: float = 0.5
+    first_rounds: int = 3  # of Adam, before L-BFGS settles in a basin
+
+
+SETTINGS = _Settings()
 STEPS = 100  # in a first round, and more later, since both solvers start afresh in each
-MOST_STEPS = 500  # since a round that the clock cuts is lost
-RATE_DECAY = 0.5
-FIRST_ROUNDS = 3  # of Adam, before L-BFGS settles in a valley
 
 
 @dataclass(frozen=True)
@@ -31,8 +40,8 @@ class Schedule:
 
     def solver(self, affordable: float, is_smooth: bool = True) -> LocalSolver:
         """For the next round. L-BFGS needs an objective that stays the same from call to call."""
-        steps = int(max(min(STEPS * (1 + self.rounds), MOST_STEPS, affordable), 2))
-        by_lbfgs = is_smooth and self.rounds >= FIRST_ROUNDS and self.lbfgs_gain > self.adam_gain
+        steps = int(max(min(STEPS * (1 + self.rounds), SETTINGS.most_steps, affordable), 2))
+        by_lbfgs = is_smooth and self.rounds >= SETTINGS.first_rounds and self.lbfgs_gain > self.adam_gain
         return LBFGS(steps) if by_lbfgs else Adam(steps, self.rate)
 
     def after(self, solver: LocalSolver, gain: float) -> "Schedule":
@@ -44,14 +53,16 @@ class Schedule:
             )
         if gain > 0:
             pace = gain / solver.steps
-            rate = min(self.rate / RATE_DECAY, RATES[0]) if pace > self.adam_gain > 0 else self.rate
+            rate = min(self.rate / SETTINGS.rate_decay, RATES[0]) if pace > self.adam_gain > 0 else self.rate
             return replace(self, rounds=self.rounds + 1, rate=rate, adam_gain=pace)
-        return replace(self, rounds=self.rounds + 1, rate=RATE_DECAY * self.rate, adam_gain=0.0, lbfgs_gain=math.inf)
+        return replace(
+            self, rounds=self.rounds + 1, rate=SETTINGS.rate_decay * self.rate, adam_gain=0.0, lbfgs_gain=math.inf
+        )
 
 
 def tuned(cost_after: Callable[[LocalSolver], float], affordable: float) -> Schedule:
     """With the rate whose short run ends lowest. `cost_after` runs a solver from the first point."""
-    steps, best, least = int(max(min(TRIAL_STEPS, affordable / 16), 1)), RATES[0], math.inf
+    steps, best, least = int(max(min(SETTINGS.trial_steps, affordable / 16), 1)), RATES[0], math.inf
     for rate in RATES:
         cost = cost_after(Adam(steps, rate))
         if least < math.inf and cost >= least:

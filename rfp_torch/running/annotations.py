@@ -45,8 +45,8 @@ def _notes_on_loading(context: Context, solution: Solution) -> list[str]:
     """A module keeps its weights in its own dtype, which may be too coarse for the answer."""
     spaces, strategies = context.game.spaces, (solution.x_strategy, solution.y_strategy)
     x, y = (
-        Strategy(torch.stack([space.rounded_as_stored(point.flatten()) for point in own.points]), own.weights)
-        for space, own in zip(spaces, strategies)
+        Strategy(torch.stack([space.rounded_as_stored(point.flatten()) for point in strategy.points]), strategy.weights)
+        for space, strategy in zip(spaces, strategies)
     )
     stored = float(
         context.oracle.function.attempt(*all_pairs(x.points, y.points)) @ torch.outer(x.weights, y.weights).flatten()

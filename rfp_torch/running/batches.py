@@ -117,6 +117,8 @@ def _searched(batch: Batch, whole: Solution, state: SideBySideState, eps: float)
 
 def _parts(batch: Batch, whole: Solution) -> list[Solution]:
     """The summed game's solution, with each game's own pair."""
-    xs, ys = (own.reshape(len(batch), 1, *spaces[0].shape) for own, spaces in zip((whole.x, whole.y), batch.spaces))
+    xs, ys = (
+        joined.reshape(len(batch), 1, *spaces[0].shape) for joined, spaces in zip((whole.x, whole.y), batch.spaces)
+    )
     one, shared = whole.x_strategy.weights, replace(whole, history=(), violation=None, _extents=())
     return [replace(shared, x_strategy=Strategy(x, one), y_strategy=Strategy(y, one)) for x, y in zip(xs, ys)]

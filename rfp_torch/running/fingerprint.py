@@ -14,7 +14,7 @@ from ..oracles.closed_forms import UnstoredMatrix
 
 SCHEME = 2
 RAYS = 16  # from each centre
-FEW_RAYS = 2  # on which the payoff is evaluated, where calls are dear
+FEW_RAYS = 2  # on which the payoff is evaluated, where calls are expensive
 MOST_NUMBERS = 2**21  # in the outlines, which every checkpoint holds
 
 

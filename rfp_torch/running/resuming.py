@@ -95,15 +95,18 @@ def _from_earlier_release(old: Run, saved: Solution, context: Context) -> bool:
     if (
         not old.game
         or old.game.scheme == SCHEME
-        or any(own.points.shape[1:] != space.shape for own, space in zip(strategies, spaces))
+        or any(strategy.points.shape[1:] != space.shape for strategy, space in zip(strategies, spaces))
     ):
         return False
     pair = [
-        Strategy(own.points.reshape(len(own.weights), -1).to(context.game.device), own.weights.to(context.game.device))
-        for own in strategies
+        Strategy(
+            strategy.points.reshape(len(strategy.weights), -1).to(context.game.device),
+            strategy.weights.to(context.game.device),
+        )
+        for strategy in strategies
     ]
     outlines = [(space, edge) for space, edge in zip(spaces, old.game.outlines) if edge.ndim == 2]
-    held = [*outlines, *zip(spaces, (own.points for own in pair))]
+    held = [*outlines, *zip(spaces, (strategy.points for strategy in pair))]
     if not all(space.holds_to_tolerance(points, 1e-6).all() for space, points in held):
         return False
     return math.isclose(context.oracle.expected(*pair), saved.value, rel_tol=1e-9, abs_tol=1e-12)

@@ -22,17 +22,25 @@ from .leaves import solve_leaf
 from .ranges import RelaxedBoxes
 from .tree import Join, Nodes, Tree
 
-ROOT_STEPS = 12  # in α, for each layer's ranges
-FIRST_STEPS = 60  # of Adam, at the root
-STEPS = 12  # and at any other node
-ALPHA_RATE = 0.2
-BETA_RATE = 0.1  # in units of the layer's mean weight
-SHARE_RATE = 0.3  # of the logarithms of the rows' shares
-DECAY = 0.85  # of those rates, over each twelfth of the steps
-MOMENTA = 0.7, 0.99
-LEAF_ROUNDS = 2
+
+@dataclass(frozen=True)
+class _Settings:
+    """The knobs of the tree and of its ascent."""
+
+    root_steps: int = 12  # in α, for each layer's ranges
+    first_steps: int = 60  # of Adam, at the root
+    steps: int = 12  # and at any other node
+    alpha_rate: float = 0.2
+    beta_rate: float = 0.1  # in units of the layer's mean weight
+    share_rate: float = 0.3  # of the logarithms of the rows' shares
+    decay: float = 0.85  # of those rates, over each twelfth of the steps
+    momenta: tuple[float, ...] = 0.7, 0.99
+    leaf_rounds: int = 2
+    tried: int = 8  # nodes in a batch whose lowest points are evaluated
+
+
+SETTINGS = _Settings()
 NONE_FREE, UNOPTIMISED = -1, -2  # in the place of the next kink to split
-TRIED = 8  # nodes in a batch whose lowest points are evaluated
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,7 @@ class NeuronTree(Tree):
         floors = _or_no_bound(heights - slopes.abs().sum(1))
         none = floors.new_zeros(len(floors), 0)
         parts = _Parts(logits, none, none, torch.full_like(floors, UNOPTIMISED, dtype=torch.long))
-        return Nodes(floors, parts), self._corners(slopes)[floors.argsort()[:TRIED]]
+        return Nodes(floors, parts), self._corners(slopes)[floors.argsort()[: SETTINGS.tried]]
 
     def _first_logits(self, least: Tensor) -> Tensor:
         """nodes × opponents × rows."""
@@ -94,7 +102,7 @@ class NeuronTree(Tree):
     def children(self, nodes: Nodes, level: float) -> tuple[Nodes, Tensor]:
         parts = _Parts(*nodes.parts)
         if (is_new := parts.next_kink == UNOPTIMISED).all():
-            return self._optimised(nodes, level, FIRST_STEPS)
+            return self._optimised(nodes, level, SETTINGS.first_steps)
         is_leaf = parts.next_kink == NONE_FREE
         places = self._close_leaves(nodes[is_leaf], level) if is_leaf.any() else []
         split = nodes[~is_leaf & ~is_new]
@@ -108,13 +116,13 @@ class NeuronTree(Tree):
         sides[at, kink], sides[at + len(split), kink] = 1, -1
         duals = _Parts(*both.parts).duals
         duals[at, kink] = duals[at + len(split), kink] = 0
-        found, lowest = self._optimised(both, level, STEPS)
+        found, lowest = self._optimised(both, level, SETTINGS.steps)
         return found, torch.cat([lowest, *places])
 
     def _close_leaves(self, leaves: Nodes, level: float) -> list[Tensor]:
         """More steps of Adam close most of them, for far less than an LP each."""
-        for _ in range(LEAF_ROUNDS):
-            leaves, places = self._optimised(leaves, level, FIRST_STEPS)
+        for _ in range(SETTINGS.leaf_rounds):
+            leaves, places = self._optimised(leaves, level, SETTINGS.first_steps)
             self.close(leaves.floors[leaves.floors >= level])
             if not len(leaves := leaves[leaves.floors < level]):
                 break
@@ -125,9 +133,11 @@ class NeuronTree(Tree):
         parts, count = _Parts(*leaf.parts), self.network.opponents
         relaxed, sides = self._held_to(parts.sides)[0], []
         for kinks in (kinks for kinks in self._kinks if len(kinks.places)):
-            entries, own = kinks.places % kinks.atom.size, torch.arange(len(kinks.places)).to(kinks.places)
+            entries, numbers = kinks.places % kinks.atom.size, torch.arange(len(kinks.places)).to(kinks.places)
             planes = _as_rows(entry_bounds(relaxed, kinks.atom.args[0], entries.expand(1, count, -1)), count)
-            sides.append(planes[kinks.places // kinks.atom.size, own + len(own) * (parts.sides[0, kinks.columns] > 0)])
+            sides.append(
+                planes[kinks.places // kinks.atom.size, numbers + len(numbers) * (parts.sides[0, kinks.columns] > 0)]
+            )
         costs = _as_rows(crown_bound(relaxed, self.rows, torch.eye(self.rows.size).to(self.low)[None, None]), count)
         costs = (
             costs.flatten(0, 1)
@@ -143,7 +153,9 @@ class NeuronTree(Tree):
         if self._kinks or self.exhausted:
             return
         assert self._relaxed
-        relaxed = RelaxedBoxes(self.network, self.low, self.high, self.numbers, self._relaxed.ranges, ROOT_STEPS)
+        relaxed = RelaxedBoxes(
+            self.network, self.low, self.high, self.numbers, self._relaxed.ranges, SETTINGS.root_steps
+        )
         self._relaxed, start = relaxed, 0
         for atom in (atom for atom in self.network.atoms if isinstance(atom, PiecewiseLinear)):
             low, high = (self._flat(end) for end in relaxed.ranges[atom.args[0]])
@@ -178,8 +190,12 @@ class NeuronTree(Tree):
         assert self._relaxed
         root, lines, slopes = self._relaxed, dict(self._relaxed.lines), sides.clone()
         chords, heights, roundings = (
-            self._gathered({atom: pick(own) for atom, own in lines.items()})
-            for pick in (lambda own: own.slopes[0], lambda own: own.above, lambda own: -own.below)
+            self._gathered({atom: pick(of_atom) for atom, of_atom in lines.items()})
+            for pick in (
+                lambda of_atom: of_atom.slopes[0],
+                lambda of_atom: of_atom.above,
+                lambda of_atom: -of_atom.below,
+            )
         )
         for kinks in self._kinks:
             slopes[:, kinks.columns] = (sides[:, kinks.columns] + 1) / 2 * (
@@ -187,9 +203,12 @@ class NeuronTree(Tree):
             ) + kinks.atom.left
         slopes, heights = slopes.where(sides != 0, chords), roundings.where(sides != 0, heights)
         for kinks in self._kinks:
-            own = lines[kinks.atom]
-            upper, above = self._scattered(kinks, slopes, own.slopes[0]), self._scattered(kinks, heights, own.above)
-            lines[kinks.atom] = replace(own, slopes=(upper,), above=above, lower=upper)
+            of_atom = lines[kinks.atom]
+            upper, above = (
+                self._scattered(kinks, slopes, of_atom.slopes[0]),
+                self._scattered(kinks, heights, of_atom.above),
+            )
+            lines[kinks.atom] = replace(of_atom, slopes=(upper,), above=above, lower=upper)
         return Relaxation(self.network, root.center, root.radius, lines, root.sizes), slopes
 
     def _bound(self, relaxed: Relaxation, logits: Tensor, alphas: Tensor, pulls: Tensor) -> LinearBound:
@@ -205,13 +224,13 @@ class NeuronTree(Tree):
 
     def _optimised(self, nodes: Nodes, level: float, steps: int) -> tuple[Nodes, Tensor]:
         """By Adam, on each node's duals and logits together."""
-        logits, sides, own, _ = nodes.parts
+        logits, sides, of_kinks, _ = nodes.parts
         (relaxed, slopes), is_free, count = self._held_to(sides), sides == 0, sides.shape[1]
-        duals, moments = torch.cat([own, logits.flatten(1)], 1), Moments(MOMENTA)
+        duals, moments = torch.cat([of_kinks, logits.flatten(1)], 1), Moments(SETTINGS.momenta)
         best, reached, above = duals, torch.full_like(nodes.floors, -math.inf), torch.zeros_like(sides)
         for step in range(steps):
-            own, logits = duals[:, :count], duals[:, count:].reshape(logits.shape)
-            bound = self._bound(relaxed, logits, own.where(is_free, slopes), own * sides)
+            of_kinks, logits = duals[:, :count], duals[:, count:].reshape(logits.shape)
+            bound = self._bound(relaxed, logits, of_kinks.where(is_free, slopes), of_kinks * sides)
             plane, w = bound.slopes.sum(1, True), self._gathered(bound.weights)
             value = _or_no_bound(bound.heights.sum((1, 2)) - plane.abs().sum((1, 2, 3)))
             best, reached = duals.where((value >= reached)[:, None], best), reached.maximum(value)
@@ -219,11 +238,13 @@ class NeuronTree(Tree):
             if (nodes.floors.maximum(reached) >= level).all():
                 break
             moments = moments.after(self._gradient(relaxed, bound, -plane.sign(), sides, logits).nan_to_num(0, 0, 0))
-            duals = self._moved(duals, moments.direction * DECAY ** (12 * step / steps), is_free, self._mean_weights(w))
-        floors, own = nodes.floors.maximum(reached), best[:, :count]
+            duals = self._moved(
+                duals, moments.direction * SETTINGS.decay ** (12 * step / steps), is_free, self._mean_weights(w)
+            )
+        floors, of_kinks = nodes.floors.maximum(reached), best[:, :count]
         choice = self._next_kinks(relaxed, above, is_free)
-        parts = _Parts(best[:, count:].reshape(logits.shape), sides, own, choice)
-        return Nodes(floors, parts), self._corners(plane[:, 0, 0])[floors.argsort()[:TRIED]]
+        parts = _Parts(best[:, count:].reshape(logits.shape), sides, of_kinks, choice)
+        return Nodes(floors, parts), self._corners(plane[:, 0, 0])[floors.argsort()[: SETTINGS.tried]]
 
     def _gradient(
         self, relaxed: Relaxation, bound: LinearBound, corner: Tensor, sides: Tensor, logits: Tensor
@@ -238,9 +259,9 @@ class NeuronTree(Tree):
     def _moved(self, duals: Tensor, ascent: Tensor, is_free: Tensor, units: Tensor) -> Tensor:
         """With each α between its kink's two slopes, and each β ≥ 0."""
         count, (least, most) = is_free.shape[1], self._slope_limits
-        alphas = (duals[:, :count] + ALPHA_RATE * (most - least) * ascent[:, :count]).clamp(least, most)
-        betas = (duals[:, :count] + BETA_RATE * units * ascent[:, :count]).clamp(min=0)
-        logits = duals[:, count:] + (SHARE_RATE * ascent[:, count:] if self.join == Join.ALL else 0)
+        alphas = (duals[:, :count] + SETTINGS.alpha_rate * (most - least) * ascent[:, :count]).clamp(least, most)
+        betas = (duals[:, :count] + SETTINGS.beta_rate * units * ascent[:, :count]).clamp(min=0)
+        logits = duals[:, count:] + (SETTINGS.share_rate * ascent[:, count:] if self.join == Join.ALL else 0)
         return torch.cat([alphas.where(is_free, betas), logits], 1)
 
     def _next_kinks(self, relaxed: Relaxation, above: Tensor, is_free: Tensor) -> Tensor:

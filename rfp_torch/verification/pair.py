@@ -71,13 +71,13 @@ class Verification:
     ) -> None:
         self._pair, self._eps, self._sole, self._trees = pair, eps, sole, list[Tree]()
         self._aims = [] if threshold is None else [threshold, -threshold]
-        for player, own, other in zip(players, pair, pair[::-1]):
+        for player, strategy, other in zip(players, pair, pair[::-1]):
             if cases is not None and player.index == 0:
                 cost: MixedCost = WorstCost(player, cases)
                 weights = None
             else:
                 cost, weights = MixedCost(player, other.points, other.weights), other.weights
-            points = torch.cat([own.points, found[player.index].point[None]]) if found else own.points
+            points = torch.cat([strategy.points, found[player.index].point[None]]) if found else strategy.points
             self._trees.append(
                 kind_of_tree(payoff, player.index)(payoff, cost, weights, best_of(points, cost(points)), eps)
             )
@@ -100,8 +100,8 @@ class Verification:
 
     def offer(self, pair: Sequence[Strategy]) -> None:
         """Points that a search has found."""
-        for tree, own in zip(self._trees, pair):
-            tree.offer(own.points)
+        for tree, strategy in zip(self._trees, pair):
+            tree.offer(strategy.points)
 
     @property
     def refuted(self) -> bool:

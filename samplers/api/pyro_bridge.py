@@ -139,11 +139,11 @@ class PyroKernel(MCMCKernel):
             tries = self._sampler.scatter(FIRST_TRIES, self._generator).position
             origin, start = self._ensemble.position, 0
             for name, part in self._latents.parts.items():
-                own = slice(start, start := start + part.dimension)
+                columns = slice(start, start := start + part.dimension)
                 if name not in self._sets:
-                    tries[: FIRST_TRIES // 2, own] = 0  # where Pyro, or the user, put it
+                    tries[: FIRST_TRIES // 2, columns] = 0  # where Pyro, or the user, put it
                 elif name in given and part.contains(given[name]):
-                    tries[: FIRST_TRIES // 2, own] = _position_of(part, given[name].to(origin), self._sampler.form)
+                    tries[: FIRST_TRIES // 2, columns] = _position_of(part, given[name].to(origin), self._sampler.form)
             for position in torch.cat([tries, origin]).split(1):
                 if potential.value(position).isfinite():
                     return position

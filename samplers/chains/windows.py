@@ -24,16 +24,26 @@ from .descent import descended
 from .ensemble import Ensemble, Sampler, correlation
 from .settling import carried_downhill, check_proper, where_finite
 
-SHORT_WINDOW = 64  # moves of all the chains together, here and below
-MOST_SHORT_WINDOWS = 60
-STEADY = 0.25  # the root mean square of the scales' logarithmic changes; no one may change by eight times that
-LONG_WINDOW = 400
-MOST_LONG_WINDOWS = 6
-STEADY_STRETCH = 1.5  # the most that a fit may widen the frame, beyond the noise of its sample
-MOST_DENSE = 1000  # dimensions in which a dense frame is worth learning, where a bijection offers a cheaper one
-DENSE_WINDOWS = (2, 3, 5, 8, 8, 12, 12)  # moves for each dimension
-LEAST_STEPS = 8  # in a window
-BURN_IN = 0.2  # of a window
+
+@dataclass(frozen=True)
+class _Settings:
+    """The lengths of the windows, and when a frame counts as steady."""
+
+    short_window: int = 64  # moves of all the chains together, here and below
+    most_short_windows: int = 60
+    # The root mean square of the scales' logarithmic changes; no one may change by eight times that.
+    steady: float = 0.25
+    long_window: int = 400
+    most_long_windows: int = 6
+    steady_stretch: float = 1.5  # the most that a fit may widen the frame, beyond the noise of its sample
+    # Up to this many dimensions a dense frame is worth learning, where a bijection offers a cheaper one.
+    most_dense: int = 1000
+    dense_windows: tuple[int, ...] = (2, 3, 5, 8, 8, 12, 12)  # moves for each dimension
+    least_steps: int = 8  # in a window
+    burn_in: float = 0.2  # of a window
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -75,15 +85,19 @@ def _diagonal(sampler: Sampler, energy: Energy, count: int, generator: Generator
     yield ensemble
     position, scales = descended(sampler.potential(ensemble, energy), ensemble.position, generator)
     ensemble = _reframed(replace(ensemble, position=position), LowRankFrame.diagonal(position.mean(0), scales))
-    for _ in range(MOST_SHORT_WINDOWS):
-        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, SHORT_WINDOW, rate=2.0)
+    for _ in range(SETTINGS.most_short_windows):
+        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, SETTINGS.short_window, rate=2.0)
         before = _low_rank_frame(ensemble)
         frame = fitted_scales(before, pool.positions, pool.gradients)
         changes = (frame.scales / before.scales).log()
         ensemble = _reframed(ensemble, frame)
         if sampler.space.unbounded_coordinates is not None:
             ensemble = carried_downhill(sampler, ensemble, energy)
-        if changes.square().mean() < STEADY**2 and changes.abs().max() < 8 * STEADY and ensemble.acceptance > 0:
+        if (
+            changes.square().mean() < SETTINGS.steady**2
+            and changes.abs().max() < 8 * SETTINGS.steady
+            and ensemble.acceptance > 0
+        ):
             break
         first = sampler.kernel.tuning(len(ones))  # a step shrinks far sooner than it grows
         ensemble = replace(ensemble, tuning=max(first, ensemble.tuning, key=lambda tuning: tuning.step))
@@ -91,8 +105,8 @@ def _diagonal(sampler: Sampler, energy: Energy, count: int, generator: Generator
 
 
 def _low_rank(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Stage:
-    for _ in range(MOST_LONG_WINDOWS):
-        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, LONG_WINDOW)
+    for _ in range(SETTINGS.most_long_windows):
+        ensemble, pool = yield from _window(sampler, ensemble, energy, generator, SETTINGS.long_window)
         before = _low_rank_frame(ensemble)
         frame, sample, gradients = before, pool.positions, pool.gradients
         if not len(frame.stretches):
@@ -100,24 +114,24 @@ def _low_rank(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: G
             sample, gradients = frame.lower(before.lift(sample)), gradients * frame.scales / before.scales
         frame = fitted_directions(frame, sample, gradients)
         ensemble = _reframed(ensemble, frame)
-        if len(frame.stretches) > PROPOSED and frame.dimension <= MOST_DENSE:
+        if len(frame.stretches) > PROPOSED and frame.dimension <= SETTINGS.most_dense:
             return replace(ensemble, frame=frame.dense())
         widening = before.lower(before.origin + frame.offsets(frame.directions)).norm(dim=-1)
-        if len(frame.stretches) <= len(before.stretches) and (widening < STEADY_STRETCH).all():
+        if len(frame.stretches) <= len(before.stretches) and (widening < SETTINGS.steady_stretch).all():
             break
     return ensemble
 
 
 def _dense(sampler: Sampler, ensemble: Ensemble, energy: Energy, generator: Generator) -> Stage:
     dimension = ensemble.frame.dimension
-    for moves in DENSE_WINDOWS:
+    for moves in SETTINGS.dense_windows:
         ensemble, pool = yield from _window(sampler, ensemble, energy, generator, moves * dimension)
         gradients = pool.gradients if sampler.fits_by_gradients else None
         before = ensemble.frame.dense()
         ensemble = sampler.refit(ensemble, pool.positions, gradients, pool.efficiency)
         stretches = torch.linalg.svdvals(ensemble.frame.dense().axes @ before.inverse)
         noise = 1 + math.sqrt(dimension / (dimension + pool.efficiency * len(pool.positions)))
-        if stretches[0] < STEADY_STRETCH * noise and stretches[-1] * STEADY_STRETCH * noise > 1:
+        if stretches[0] < SETTINGS.steady_stretch * noise and stretches[-1] * SETTINGS.steady_stretch * noise > 1:
             break
     return ensemble
 
@@ -128,14 +142,14 @@ def _window(
     """Steps in one frame, with the step size adapting at `rate`."""
     potential, states = sampler.potential(ensemble, energy), []
     state = sampler.init(ensemble.position, potential, ensemble.tuning, generator)
-    for _ in range(max(math.ceil(moves / len(ensemble.position) / (1 - BURN_IN)), LEAST_STEPS)):
+    for _ in range(max(math.ceil(moves / len(ensemble.position) / (1 - SETTINGS.burn_in)), SETTINGS.least_steps)):
         state, info = sampler.step(state, potential, ensemble.tuning, generator)
         tuning, acceptance = sampler.kernel.adapt(ensemble.tuning, info, rate), float(info.acceptance.mean())
         ensemble = replace(ensemble, position=state.position, tuning=tuning, acceptance=acceptance)
         states.append(state)
         yield ensemble
     check_proper(sampler, ensemble)
-    kept = states[int(BURN_IN * len(states)) :]
+    kept = states[int(SETTINGS.burn_in * len(states)) :]
     positions = torch.cat([state.position for state in kept])
     gradients = torch.cat([state.gradient for state in kept if state.gradient is not None])
     count = len(ensemble.position)

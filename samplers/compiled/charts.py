@@ -61,7 +61,7 @@ def _within_walls(potential: Potential, lifted: Tensor) -> Chart:
     domain = domain_of(potential.space, lifted)
     if domain.fault:
         raise NotCompiled(f"of the set: {domain.fault}")
-    own, (low, high) = domain.variable.whole(), domain.variable.range
-    sides = [low[domain.floors] - own[domain.floors], own[domain.ceilings] - high[domain.ceilings]]
+    coordinates, (low, high) = domain.variable.whole(), domain.variable.range
+    sides = [low[domain.floors] - coordinates[domain.floors], coordinates[domain.ceilings] - high[domain.ceilings]]
     walls = concatenated([*sides, *domain.inequalities])
     return Chart(domain.variable, domain.free, domain.point, base=as_expr(np.zeros(1)), walls=walls)

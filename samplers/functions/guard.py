@@ -126,12 +126,12 @@ class CallGuard:
     def _in_float64(self, module: nn.Module) -> Iterator[None]:
         """TorchScript hides its calls from `Promotion`, so a float64 twin stands in for the length of one call."""
         twin = self._scripts[module] = self._scripts[module] or copy.deepcopy(module).double()
-        own = module.forward
+        original = module.forward
         vars(module)["forward"] = twin.forward
         try:
             yield
         finally:
-            vars(module)["forward"] = own
+            vars(module)["forward"] = original
 
     def _restore(self) -> None:
         for tensor, data, values in list(self._kept.values()):

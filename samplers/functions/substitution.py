@@ -150,12 +150,12 @@ class StandIn:
     @contextmanager
     def _in_slots(self, parts: dict[int, Tensor]) -> Iterator[nn.Module]:
         try:
-            for slots, name, own in self._slots:
-                slots[name] = parts[id(own)]
+            for slots, name, original in self._slots:
+                slots[name] = parts[id(original)]
             yield self.module
         finally:
-            for slots, name, own in self._slots:
-                slots[name] = own
+            for slots, name, original in self._slots:
+                slots[name] = original
 
     @contextmanager
     def _guarded(self, point: Tensor) -> Iterator[nn.Module]:
@@ -163,10 +163,10 @@ class StandIn:
         addresses, parts = self.layout.current_addresses(), self.layout.parts(point)
         layers = [layer for layer in self.module.modules() if not isinstance(layer, torch.jit.ScriptModule)]
         self._slots = [
-            (layer._parameters, name, own)
+            (layer._parameters, name, original)
             for layer in layers
-            for name, own in layer._parameters.items()
-            if own is not None and id(own) in parts
+            for name, original in layer._parameters.items()
+            if original is not None and id(original) in parts
         ]
         holders = [holder for layer in layers for holder in _holders(layer)]
         before, mode = [holder.copy() for holder in holders], _Substitution(self.layout, point, parts, self._ambiguous)
@@ -189,8 +189,10 @@ class StandIn:
 
 def _holders(layer: nn.Module) -> list[Any]:
     """The containers in which a call could leave something."""
-    own = [value for name, value in vars(layer).items() if type(value) in (list, dict) and name not in REGISTRIES]
-    return [vars(layer), layer._parameters, layer._buffers, *own]
+    containers = [
+        value for name, value in vars(layer).items() if type(value) in (list, dict) and name not in REGISTRIES
+    ]
+    return [vars(layer), layer._parameters, layer._buffers, *containers]
 
 
 def _holds_the_same(first: Any, second: Any) -> bool:

@@ -315,13 +315,13 @@ class ConvexSet:
 
     @property
     def _made_in_inference(self) -> bool:
-        own = any(isinstance(held, Tensor) and held.is_inference() for held in vars(self).values())
-        return own or any(part._made_in_inference for part in self._parts_within())
+        holds_one = any(isinstance(held, Tensor) and held.is_inference() for held in vars(self).values())
+        return holds_one or any(part._made_in_inference for part in self._parts_within())
 
     def user_functions(self) -> list[Batched]:
         """The user's functions that describe the set."""
-        own = [held for held in vars(self).values() if isinstance(held, Batched)]
-        return own + [function for part in self._parts_within() for function in part.user_functions()]
+        functions = [held for held in vars(self).values() if isinstance(held, Batched)]
+        return functions + [function for part in self._parts_within() for function in part.user_functions()]
 
     def differentiable_barrier(self, points: Tensor) -> Tensor:
         """The barrier's value, in operators that autograd can differentiate twice."""

@@ -57,7 +57,7 @@ class Description:
     @classmethod
     def product(cls, parts: Sequence[Description]) -> Description:
         starts = np.cumsum([0, *(len(part.lower) for part in parts)])
-        own = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
+        columns = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
 
         def joined(name: str) -> Array:
             return np.concatenate([np.broadcast_to(getattr(part, name), part.lower.shape) for part in parts])
@@ -65,7 +65,7 @@ class Description:
         def span(M: Array) -> Range:
             ends = [
                 (part.span or partial(box_span, low=part.lower, high=part.upper))(M[:, ids])
-                for part, ids in zip(parts, own)
+                for part, ids in zip(parts, columns)
             ]
             return sum(end[0] for end in ends), sum(end[1] for end in ends)  # type: ignore[return-value]
 
@@ -76,17 +76,18 @@ class Description:
             joined("floors"),
             joined("ceilings"),
             (sparse.csr_array(sparse.block_diag(rows)), np.concatenate(limits)),
-            lambda z: [inequality for part, ids in zip(parts, own) for inequality in part.inequalities(z[:, ids])],
-            tuple((g, ids[places]) for part, ids in zip(parts, own) for g, places in part.constraints),
+            lambda z: [inequality for part, ids in zip(parts, columns) for inequality in part.inequalities(z[:, ids])],
+            tuple((g, ids[places]) for part, ids in zip(parts, columns) for g, places in part.constraints),
             span,
-            np.concatenate([ids if part.twins is None else ids[part.twins] for part, ids in zip(parts, own)]),
+            np.concatenate([ids if part.twins is None else ids[part.twins] for part, ids in zip(parts, columns)]),
         )
 
     def copies(self, count: int) -> Description:
         """Of the product of so many copies."""
-        (E, e), own = self.rows, np.arange(count * len(self.lower)).reshape(count, -1)
+        (E, e), columns = self.rows, np.arange(count * len(self.lower)).reshape(count, -1)
         lower, upper, floors, ceilings = (
-            np.broadcast_to(part, own.shape).flatten() for part in (self.lower, self.upper, self.floors, self.ceilings)
+            np.broadcast_to(part, columns.shape).flatten()
+            for part in (self.lower, self.upper, self.floors, self.ceilings)
         )
         return Description(
             lower,
@@ -95,8 +96,8 @@ class Description:
             ceilings,
             (sparse.kron(sparse.eye_array(count), E, format="csr"), np.tile(e, count)),
             lambda z: self.inequalities(z.reshape(-1, len(self.lower))),
-            tuple((g, ids[places]) for g, places in self.constraints for ids in own),
-            twins=None if self.twins is None else own[:, self.twins].ravel(),
+            tuple((g, ids[places]) for g, places in self.constraints for ids in columns),
+            twins=None if self.twins is None else columns[:, self.twins].ravel(),
         )
 
     def __and__(self, other: Description) -> Description:
@@ -147,7 +148,9 @@ class Domain:
             self.inequalities = self._inequalities(description, examples)
         except Untraceable as reason:
             self.fault = f"its constraint uses {reason}"
-        self.variable.semidefinite = [own for own in map(self._semidefinite, self.inequalities) if own is not None]
+        self.variable.semidefinite = [
+            constraint for constraint in map(self._semidefinite, self.inequalities) if constraint is not None
+        ]
 
     @cached_property
     def equalities(self) -> Expr:

@@ -78,10 +78,10 @@ def _by_sparse_programs(system: LinearSystem, stated: Array) -> Body | None:
         if not loosened.any():
             break
         tight &= ~loosened
-    own, bounds = tight[: len(system.b_ub)], tight[len(system.b_ub) :].reshape(2, -1)
+    tight_rows, bounds = tight[: len(system.b_ub)], tight[len(system.b_ub) :].reshape(2, -1)
     point = np.where(bounds[0], system.lower, np.where(bounds[1], system.upper, np.mean(points, 0)))
     point = np.where(bounds.all(0), np.clip(0.0, system.lower, system.upper), point)  # such as a blocked flux
-    flat = system.with_equalities(system.A_ub[np.flatnonzero(own)], system.b_ub[own])
+    flat = system.with_equalities(system.A_ub[np.flatnonzero(tight_rows)], system.b_ub[tight_rows])
     point, basis = _affine_hull(flat.A_eq.toarray(), flat.b_eq, point, width * ~bounds.any(0))
     A, b = rows[np.flatnonzero(~tight)].toarray(), b[~tight]
     binding = np.abs(A @ basis.T).any(1)

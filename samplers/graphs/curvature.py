@@ -167,12 +167,12 @@ class DCPAnalysis:
 
     def _weight_of_logarithm(self, entropy: Atom, product: Multiply) -> Array | None:
         """c, if the product is a (k − c log b) for the entropy's own a, with a and b affine."""
-        rules, (own,) = self._transforms, entropy.args
+        rules, (p,) = self._transforms, entropy.args
         for a, other in (product.args, product.args[::-1]) if entropy.size == product.size else ():
-            moving, k = rules.split(other)[0].reshape(-1), ratio(a.reshape(-1), own.reshape(-1))
+            moving, k = rules.split(other)[0].reshape(-1), ratio(a.reshape(-1), p.reshape(-1))
             part = sole(moving, "log") or sole(moving, "log1p")
             b = part and logarithm_argument(part.atom)
-            is_affine = b and rules.is_nonnegative_affine(own) and rules.is_nonnegative_affine(b)
+            is_affine = b and rules.is_nonnegative_affine(p) and rules.is_nonnegative_affine(b)
             if part and is_affine and k is not None and self.of_source(entropy).moves.all():
                 return -k * part.factor
         return None
@@ -193,9 +193,9 @@ class DCPAnalysis:
         inner = [self.of(arg) for arg in atom.args]
         if isinstance(atom, Multiply):
             curves_up = curves_down = inner[0].moves & inner[1].moves
-            for own, (low, high) in zip(inner, (arg.range for arg in atom.args[::-1])):
-                curves_up = curves_up | (own.curves_up & (high > 0)) | (own.curves_down & (low < 0))
-                curves_down = curves_down | (own.curves_down & (high > 0)) | (own.curves_up & (low < 0))
+            for of_factor, (low, high) in zip(inner, (arg.range for arg in atom.args[::-1])):
+                curves_up = curves_up | (of_factor.curves_up & (high > 0)) | (of_factor.curves_down & (low < 0))
+                curves_down = curves_down | (of_factor.curves_down & (high > 0)) | (of_factor.curves_up & (low < 0))
             return Curvature(inner[0].moves | inner[1].moves, curves_up, curves_down)
         if isinstance(atom, Select):
             condition, a, b = inner

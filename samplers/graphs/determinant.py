@@ -110,15 +110,15 @@ def _is_congruence(parts: Array) -> bool:
 
     If so, parts[i, i] = cᵢcᵢ′ gives each column of C, and its product with the longest one gives its sign.
     """
-    own = np.einsum("iiab->iab", parts)
-    values, vectors = np.linalg.eigh(own)
+    diagonal_blocks = np.einsum("iiab->iab", parts)
+    values, vectors = np.linalg.eigh(diagonal_blocks)
     columns = vectors[..., -1] * np.sqrt(values[:, -1:].clip(0))
     longest = values[:, -1].argmax()
     columns *= np.where(np.einsum("a,jab,jb->j", columns[longest], parts[longest], columns) < 0, -1, 1)[:, None]
     products = np.einsum("ia,jb->ijab", columns, columns)
-    expected = (products + products.swapaxes(0, 1)) / (1 + np.eye(len(own)))[..., None, None]
+    expected = (products + products.swapaxes(0, 1)) / (1 + np.eye(len(diagonal_blocks)))[..., None, None]
     sizes = np.abs(columns).max(1)
-    allowed = ROUNDINGS * ROUNDOFF * own.shape[-1] * np.outer(sizes, sizes)
+    allowed = ROUNDINGS * ROUNDOFF * diagonal_blocks.shape[-1] * np.outer(sizes, sizes)
     return bool((np.abs(parts - expected).max((2, 3)) <= allowed).all())
 
 

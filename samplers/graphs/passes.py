@@ -101,9 +101,9 @@ class Jacobians:
 
     def of(self, expression: Expr) -> Expr:
         expression = expression.thin
-        own = {source: M for source, M in expression.terms.items() if source in self._wanted}
-        own |= {source: compose(M, self._bases[source]) for source, M in own.items() if source in self._bases}
-        total = Expr(own, np.zeros(expression.size))
+        direct = {source: M for source, M in expression.terms.items() if source in self._wanted}
+        direct |= {source: compose(M, self._bases[source]) for source, M in direct.items() if source in self._bases}
+        total = Expr(direct, np.zeros(expression.size))
         for source, M in expression.terms.items():
             if isinstance(source, Atom) and source in self._gradients:
                 if source not in self._results:

@@ -130,8 +130,8 @@ def _is_library(frame: FrameType) -> bool:
 
 def _users_line() -> str:
     frames = traceback.walk_stack(inspect.currentframe())
-    own, line = next(each for each in frames if not _is_library(each[0]))
-    return f"{os.path.basename(own.f_code.co_filename)}, line {line}"
+    frame, line = next(each for each in frames if not _is_library(each[0]))
+    return f"{os.path.basename(frame.f_code.co_filename)}, line {line}"
 
 
 def _places(tensor: Tensor, count: int) -> Array:

@@ -49,9 +49,9 @@ class Transforms:
 
     def split(self, u: Expr) -> tuple[Expr, Expr]:
         """The terms that move with the input, and the rest."""
-        own = {source: M for source, M in u.terms.items() if self._variable in source.inputs}
-        rest = {source: M for source, M in u.terms.items() if source not in own}
-        return Expr(own, np.zeros(u.shape)), Expr(rest, u.const)
+        moving = {source: M for source, M in u.terms.items() if self._variable in source.inputs}
+        rest = {source: M for source, M in u.terms.items() if source not in moving}
+        return Expr(moving, np.zeros(u.shape)), Expr(rest, u.const)
 
     def _is_in_class(self, u: Expr, is_log: bool) -> bool:
         """Whether u is log-convex; or if not `is_log`, whether it has a convex square root.
@@ -59,11 +59,13 @@ class Transforms:
         Both classes hold the constants that are not negative, and are closed under sums and under products with those.
         Log-convex functions are closed under all products. An `expm1` is an `exp` if the constant makes up its 1.
         """
-        own, fixed = self.split(u)
-        ones = {source: np.ones(source.size) for source in own.terms if getattr(source, "name", "") == "expm1"}
-        if (fixed.range[0] < own.change(ones)).any() or any((entries_of(M) < 0).any() for M in own.terms.values()):
+        moving, fixed = self.split(u)
+        ones = {source: np.ones(source.size) for source in moving.terms if getattr(source, "name", "") == "expm1"}
+        if (fixed.range[0] < moving.change(ones)).any() or any(
+            (entries_of(M) < 0).any() for M in moving.terms.values()
+        ):
             return False
-        for source in own.terms:
+        for source in moving.terms:
             if isinstance(source, Multiply):
                 may_multiply = is_log or sum(self._variable in arg.inputs for arg in source.args) == 1
                 holds = may_multiply and all(self._is_in_class(arg, is_log) for arg in source.args)

@@ -49,8 +49,8 @@ class _Sum:
         offset = self.offset[0][entries], self.offset[1][entries]
         total = Jet(_added(offset, interval_product(slope, t)), slope, zero)
         for factor, atom, arguments in self.parts:
-            own = _jet_of(atom, [argument.jet(entries, t) for argument in arguments])
-            total = Jet(*(_added(a, interval_product((factor[entries],) * 2, b)) for a, b in zip(total, own)))
+            of_atom = _jet_of(atom, [argument.jet(entries, t) for argument in arguments])
+            total = Jet(*(_added(a, interval_product((factor[entries],) * 2, b)) for a, b in zip(total, of_atom)))
         return total
 
 

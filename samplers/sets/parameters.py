@@ -71,11 +71,11 @@ class Parameters(ConvexSet):
 
 def weights_of(space: Parameters, module: nn.Module | None) -> Tensor:
     """The present point of the set's own module, or of another of the same build, such as a checkpoint."""
-    own, other = space._module, unwrapped_module(module)
-    if other is None or other is own:
+    first, other = space._module, unwrapped_module(module)
+    if other is None or other is first:
         return space._layout.flattened()
     with LENDING:
-        ours, theirs = dict(own.named_parameters()), dict(other.named_parameters())
+        ours, theirs = dict(first.named_parameters()), dict(other.named_parameters())
     names = {id(weights): name for name, weights in ours.items()}
     if ours.keys() != theirs.keys() or any(weights.shape != theirs[name].shape for name, weights in ours.items()):
         raise ValueError(

@@ -118,8 +118,8 @@ class PrimalDual(Method):
         pair = [torch.from_numpy(part).to(context.game.device) for part in (x, y / fullest)]
         bound = float(u.sum() / fullest)
         rounding = ROUNDOFF * len(x) * bound
-        own = Response(pair[0], float(pair[0] @ pair[1]), bound - rounding, rounding=rounding)
-        return Step.of(pair, [own, linear_response(context.players[1].cost(pair[0]))])
+        of_x = Response(pair[0], float(pair[0] @ pair[1]), bound - rounding, rounding=rounding)
+        return Step.of(pair, [of_x, linear_response(context.players[1].cost(pair[0]))])
 
     def last_steps(self, context: Context, state: PrimalDualState | None, last: Step) -> Iterator[Step]:
         if state is not None:

@@ -89,9 +89,9 @@ def _lottery(ballots: Ballots, mixture: Mixture, margin: float, solution: Soluti
     for (person, item), chance in zip(choices, mixture.chances.tolist()):
         if chance:
             chances[person][item] = min(chance, 1.0)
-    for own in chances.values():
-        if 1 - sum(own.values()) > NEGLIGIBLE:
-            own[None] = 1 - sum(own.values())
+    for of_agent in chances.values():
+        if 1 - sum(of_agent.values()) > NEGLIGIBLE:
+            of_agent[None] = 1 - sum(of_agent.values())
     matchings = Matchings(ballots, mixture)
     listed = tuple(matchings) if len(matchings) * len(chances) <= MOST_LISTED else matchings
     return Lottery(listed, tuple(mixture.weights.tolist()), chances, margin, solution)

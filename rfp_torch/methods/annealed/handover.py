@@ -33,15 +33,17 @@ def rung_near(context: Context, uniform: Rung, pair: tuple[Tensor, ...], gap: fl
     return Rung(ensembles, pair, values)
 
 
-def _drawn_in(context: Context, sampler: Sampler, ensemble: Ensemble, cost: Cost, own: Tensor, beta: float) -> Ensemble:
+def _drawn_in(
+    context: Context, sampler: Sampler, ensemble: Ensemble, cost: Cost, center: Tensor, beta: float
+) -> Ensemble:
     ensemble = replace(ensemble, beta=beta)
     if not sampler.space.dimension:
         return ensemble
-    points, level = sampler.points(ensemble), cost(own[None]) + sampler.space.dimension / beta
+    points, level = sampler.points(ensemble), cost(center[None]) + sampler.space.dimension / beta
     for _ in range(MOST_HALVINGS):
         if not (is_high := cost(points) > level).any():
             break
-        points = torch.where(is_high[:, None], (points + own) / 2, points)
+        points = torch.where(is_high[:, None], (points + center) / 2, points)
     ensemble = replace(ensemble, position=ensemble.frame.lower(points))
     for _ in range(EQUILIBRATIONS):
         ensemble = sampler.equilibrate(ensemble, cost, context.generator)

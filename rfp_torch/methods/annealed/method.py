@@ -31,26 +31,35 @@ from .polishing import can_polish, polish
 from .recentring import Cloud, Trial, couplings_of, recentre
 from .rungs import Rung, clouds_of, samplers_of
 
-KEPT_SHARE = 0.5  # of the effective sample size, which a rise of β aims at
-FIRST_GROWTH = 0.3  # of β in a round; later rounds aim it by the effective sample size
-GROWTH_RANGE = (0.01, 4.0)
-RETRIES = 6  # of a rise of β, each half as large
-LOOK_SPACING = 50.0  # in β, between statistical looks that only report progress
-FIRST_POLISH = 100.0  # times the first round's β, for each dimension
-POLISH_SPACING = 8.0  # in β, between later tries
-NEAR = 3.0  # once β is this times dimension / eps, the true gap is under eps and the bounds are worth refining
-REFINEMENTS = 12  # LPs that they then get
-MOST_FAILURES = 3  # after which the particles have lost the pair, and start again, twice as many
-MOST_RESTARTS = 3
-RUNG_SPACING = 3.0  # in β, between the copies that a later warm start can resume from
+
+@dataclass(frozen=True)
+class _Settings:
+    """The method's knobs."""
+
+    kept_share: float = 0.5  # of the effective sample size, which a rise of β aims at
+    first_growth: float = 0.3  # of β in a round; later rounds aim it by the effective sample size
+    growth_range: tuple[float, ...] = (0.01, 4.0)
+    retries: int = 6  # of a rise of β, each half as large
+    look_spacing: float = 50.0  # in β, between statistical looks that only report progress
+    first_polish: float = 100.0  # times the first round's β, for each dimension
+    polish_spacing: float = 8.0  # in β, between later tries
+    # Once β is this times dimension / eps, the true gap is under eps and the bounds are worth refining.
+    near: float = 3.0
+    refinements: int = 12  # LPs that they then get
+    most_failures: int = 3  # after which the particles have lost the pair, and start again, twice as many
+    most_restarts: int = 3
+    rung_spacing: float = 3.0  # in β, between the copies that a later warm start can resume from
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
 class AnnealedState:
-    """The particles at the present β, the `ladder` of earlier ones, and when each dearer step is next due."""
+    """The particles at the present β, the `ladder` of earlier ones, and when each costlier step is next due."""
 
     rung: Rung
-    growth: float = FIRST_GROWTH
+    growth: float = SETTINGS.first_growth
     looked_at: float = 0.0  # the β of the last statistical look
     refined_at: float = 0.0  # and that of the last refinement of the proved bounds
     ladder: tuple[Rung, ...] = ()
@@ -113,11 +122,13 @@ class Annealed(Method):
         ensembles = tuple(s.start(count * 2**restarts, context.generator) for s, count in zip(samplers, counts))
         points = [sampler.points(ensemble) for sampler, ensemble in zip(samplers, ensembles)]
         centers = tuple(cloud.mean(0) for cloud in points)
-        costs = tuple(player.cost(other)(own) for player, own, other in zip(context.players, points, centers[::-1]))
+        costs = tuple(
+            player.cost(other)(particles) for player, particles, other in zip(context.players, points, centers[::-1])
+        )
         return AnnealedState(Rung(ensembles, centers, costs), restarts=restarts)
 
     def step(self, context: Context, state: AnnealedState) -> tuple[AnnealedState, Step]:
-        if state.failures >= MOST_FAILURES and state.restarts < MOST_RESTARTS:
+        if state.failures >= SETTINGS.most_failures and state.restarts < SETTINGS.most_restarts:
             state = self._fresh(context, state.restarts + 1)
         clouds = clouds_of(context, samplers_of(context), state.rung)
         if not all(cloud.white.isfinite().all() for cloud in clouds):
@@ -143,7 +154,7 @@ def _propose(context: Context, state: AnnealedState) -> list[tuple[float, float]
     """Step 1: higher βs, boldest first, each with its growth."""
     rung = state.rung
     unit = rung.beta or 1 / max(*(float(costs.std()) for costs in rung.costs), context.eps / 100)
-    return [(rung.beta + state.growth / 2**retry * unit, state.growth / 2**retry) for retry in range(RETRIES)]
+    return [(rung.beta + state.growth / 2**retry * unit, state.growth / 2**retry) for retry in range(SETTINGS.retries)]
 
 
 def _reweight(
@@ -157,8 +168,8 @@ def _reweight(
             break
         growth /= 2
     # log ESS falls with the square of the step, so aim by the root.
-    aim = math.sqrt(math.log(KEPT_SHARE) / min(math.log(trial.share), -1e-3))
-    growth = min(max(growth * min(aim, 2.0), GROWTH_RANGE[0]), GROWTH_RANGE[1])
+    aim = math.sqrt(math.log(SETTINGS.kept_share) / min(math.log(trial.share), -1e-3))
+    growth = min(max(growth * min(aim, 2.0), SETTINGS.growth_range[0]), SETTINGS.growth_range[1])
     return (
         replace(state, growth=growth, failures=state.failures if trial.acceptable else state.failures + 1),
         beta,
@@ -178,23 +189,23 @@ def _move(context: Context, rung: Rung, trial: Trial, beta: float) -> list[Ensem
 def _bound(
     context: Context, state: AnnealedState, ensembles: list[Ensemble], centers: tuple[Tensor, ...]
 ) -> tuple[AnnealedState, Step]:
-    """Step 4: bound both best responses. The dearer bounds wait until they can matter."""
+    """Step 4: bound both best responses. The costlier bounds wait until they can matter."""
     samplers, costs, beta = samplers_of(context), context.costs(*centers), ensembles[0].beta
     rung, responses = survey(costs, samplers, ensembles, centers, look=False)
     exhausted = any(beta * cost.noise(values) > 1 for cost, values in zip(costs, rung.costs))
     if gap_of(responses) > context.eps and beta > max(
-        NEAR * context.game.dimension / context.eps, 2 * state.refined_at
+        SETTINGS.near * context.game.dimension / context.eps, 2 * state.refined_at
     ):
         # The true gap is small by now, but the particles seldom touch the steep kinks that would prove it.
-        responses = refined(costs, samplers, rung, responses, context.eps / 3, REFINEMENTS)
+        responses = refined(costs, samplers, rung, responses, context.eps / 3, SETTINGS.refinements)
         state = replace(state, refined_at=beta)
     if not all(map(provable, context.players)):
         hoped = -sum(map(hoped_bound, costs, samplers, rung.ensembles, rung.costs, responses))
-        if hoped <= context.eps or exhausted or beta > LOOK_SPACING * state.looked_at:
+        if hoped <= context.eps or exhausted or beta > SETTINGS.look_spacing * state.looked_at:
             rung, looks = survey(costs, samplers, ensembles, centers, look=True)
             responses = [response.merge(look) for response, look in zip(responses, looks)]
             state = replace(state, looked_at=beta)
-    if not state.ladder or beta > RUNG_SPACING * state.ladder[-1].beta:
+    if not state.ladder or beta > SETTINGS.rung_spacing * state.ladder[-1].beta:
         state = replace(state, ladder=(*state.ladder, rung))
     acceptance = min(ensemble.acceptance for ensemble in ensembles)
     stop = Status.PRECISION_LIMIT if exhausted else None
@@ -204,10 +215,10 @@ def _bound(
 def _polish(context: Context, state: AnnealedState, step: Step) -> tuple[AnnealedState, Step]:
     """Step 5: now and then, let the tangent planes propose a better pair."""
     beta = state.rung.beta
-    state = replace(state, polish_at=state.polish_at or FIRST_POLISH * max(context.game.dimension, 1) * beta)
+    state = replace(state, polish_at=state.polish_at or SETTINGS.first_polish * max(context.game.dimension, 1) * beta)
     if beta <= state.polish_at or gap_of(step.responses) <= context.eps or not can_polish(context):
         return state, step
     polished = polish(context, clouds_of(context, samplers_of(context), state.rung))
     if polished:
         step = Step.of(*polished, beta=beta, acceptance=step.acceptance)
-    return replace(state, polish_at=POLISH_SPACING * beta), step
+    return replace(state, polish_at=SETTINGS.polish_spacing * beta), step

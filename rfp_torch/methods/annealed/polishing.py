@@ -6,6 +6,7 @@ model, and a piecewise linear payoff is solved exactly in a few steps. The usual
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -23,23 +24,31 @@ from ...responses.response import Response, gap_of
 from ...responses.tangents import Planes
 from .recentring import Cloud
 
-STEPS = 14  # LPs in one try
-PATIENCE = 3  # steps that fail to halve the model's error, after which it gives up
-TRUST = 12.0  # standard deviations of the particles, around their mean
-LARGEST = 400  # coordinates; past this the dense LP costs more than the rounds that it saves
+
+@dataclass(frozen=True)
+class _Settings:
+    """The knobs of the polish."""
+
+    steps: int = 14  # LPs in one try
+    patience: int = 3  # steps that fail to halve the model's error, after which it gives up
+    trust: float = 12.0  # standard deviations of the particles, around their mean
+    largest: int = 400  # coordinates; past this the dense LP costs more than the rounds that it saves
+
+
+SETTINGS = _Settings()
 
 
 def can_polish(context: Context) -> bool:
-    small = sum(player.space.size for player in context.players) <= LARGEST
+    small = sum(player.space.size for player in context.players) <= SETTINGS.largest
     return small and all(provable(player) and player.space.can("inequalities") for player in context.players)
 
 
 def polish(context: Context, clouds: Sequence[Cloud]) -> tuple[list[Tensor], list[Response]] | None:
     """A pair and its responses, if the model came to agree with the payoff."""
     pair, hints = [cloud.center for cloud in clouds], [cloud.points for cloud in clouds]
-    radii = [TRUST * cloud.points.std(0) for cloud in clouds]
+    radii = [SETTINGS.trust * cloud.points.std(0) for cloud in clouds]
     least, idle = np.inf, 0
-    for _ in range(STEPS):
+    for _ in range(SETTINGS.steps):
         costs = context.costs(*pair)
         planes = [_distinct(Planes.at(cost, points).usable(), own) for cost, points, own in zip(costs, hints, pair)]
         try:
@@ -63,7 +72,7 @@ def polish(context: Context, clouds: Sequence[Cloud]) -> tuple[list[Tensor], lis
                 return pair, responses
             radii = [4 * radius for radius in radii]  # the model was right, so its region was too small
         least, idle = min(least, error), 0 if error < least / 2 else idle + 1
-        if idle >= PATIENCE:
+        if idle >= SETTINGS.patience:
             break
     return None
 

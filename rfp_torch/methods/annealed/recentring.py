@@ -14,12 +14,20 @@ from samplers.core.tensors import identity
 
 from ...oracles.players import Player
 
-NEWTON_STEPS = 6
-HALVINGS = 6  # of each, in its line search
-LEAST_SHARE = 0.3  # of the effective sample size; below it, β rose too far
-MOST_RESIDUAL = 0.3  # in whitened units; above it, likewise
-CLOSE = 0.03  # a residual, in whitened units for each coordinate, that is below the particles' own noise
-DIFFERENCE_STEP = 0.05  # whitened, for payoffs with no gradient
+
+@dataclass(frozen=True)
+class _Settings:
+    """The knobs of the Newton steps for the pair."""
+
+    newton_steps: int = 6
+    halvings: int = 6  # of each, in its line search
+    least_share: float = 0.3  # of the effective sample size; below it, β rose too far
+    most_residual: float = 0.3  # in whitened units; above it, likewise
+    close: float = 0.03  # a residual, in whitened units for each coordinate, that is below the particles' own noise
+    difference_step: float = 0.05  # whitened, for payoffs with no gradient
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -47,11 +55,11 @@ class Cloud:
         if player.oracle.function.differentiable:
             _, (slopes,) = player.oracle.evaluate(*player.ordered(self.points, opponent), [other.player.index])
             return player.sign * slopes.nan_to_num(0, 0, 0) @ other.axes.T
-        shifted = opponent + DIFFERENCE_STEP * other.axes
+        shifted = opponent + SETTINGS.difference_step * other.axes
         if len(shifted):
             shifted = torch.where(other.player.space.inside(shifted)[:, None], shifted, opponent)
         table = player.table(self.points, torch.cat([opponent, shifted]))
-        return (table[:, 1:] - table[:, :1]) / DIFFERENCE_STEP
+        return (table[:, 1:] - table[:, :1]) / SETTINGS.difference_step
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,7 @@ class Trial:
 
     @property
     def acceptable(self) -> bool:
-        return self.share > LEAST_SHARE and self.residual_norm < MOST_RESIDUAL
+        return self.share > SETTINGS.least_share and self.residual_norm < SETTINGS.most_residual
 
     @property
     def residual_norm(self) -> float:
@@ -94,8 +102,8 @@ def recentre(clouds: Sequence[Cloud], couplings: Sequence[Tensor], beta: float) 
 
     trial = attempt(clouds[0].center.new_zeros(size))
     assert trial
-    for _ in range(NEWTON_STEPS):
-        if trial.residual_norm < CLOSE:
+    for _ in range(SETTINGS.newton_steps):
+        if trial.residual_norm < SETTINGS.close:
             break
         jacobian = identity(trial.shift, size)
         jacobian[:split, split:], jacobian[split:, :split] = (
@@ -103,7 +111,7 @@ def recentre(clouds: Sequence[Cloud], couplings: Sequence[Tensor], beta: float) 
             for cloud, w, coupling in zip(clouds, trial.weights, couplings)
         )
         step = torch.linalg.solve_ex(jacobian, trial.residual).result.nan_to_num(0, 0, 0)
-        tries = (attempt(trial.shift - step / 2**halving) for halving in range(HALVINGS))
+        tries = (attempt(trial.shift - step / 2**halving) for halving in range(SETTINGS.halvings))
         better = next((new for new in tries if new and new.residual_norm < trial.residual_norm), None)
         if better is None:
             break

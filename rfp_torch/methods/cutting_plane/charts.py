@@ -1,7 +1,7 @@
-"""Coordinates in which a set is round: a plane's error is its doubt times the set's reach, so that must be small.
+"""Coordinates in which a set is round: a plane's error is its slope error times the set's reach, so that must be small.
 
-Most sets' own bases will do. For the rest, walls are found where Dikin's ellipsoid of the outer polytope sticks out of
-the set, and that ellipsoid's axes give the next chart, as in the shallow-cut method.
+Most sets' own bases will do. For the rest, feasibility cuts are found where Dikin's ellipsoid of the outer polytope
+sticks out of the set, and that ellipsoid's axes give the next chart, as in the shallow-cut method.
 """
 
 from dataclasses import replace
@@ -18,13 +18,13 @@ from .centring import Block, recentre
 from .separation import Chart, Region
 
 ROUND_ENOUGH = 2.0  # times the root of the dimension plus two, for the reach
-LOOSE_ENOUGH = 6.0  # times the dimension plus two itself, where rounding is dear
+LOOSE_ENOUGH = 6.0  # times the dimension plus two itself, where rounding is expensive
 FEW = 12  # dimensions, in which rounding is cheap
 GUESSED_REACH = 1e7  # of a set that states no extent
 MOST_CHARTS = 6
 CUTS = 12  # for each dimension, toward one chart
 JITTER = 0.05  # of the ellipsoid, since an axis may point straight at a corner
-WALL_ERROR = 0.002
+CUT_ERROR = 0.002
 ROOM = 0.999  # of the measured distance to the boundary, which keeps each axis's tip inside
 DENT_CHORDS = 32
 
@@ -79,7 +79,7 @@ def _screen(region: Region) -> None:
 
 def _rounder(region: Region) -> Region | None:
     """None if no better chart was found."""
-    chart, (A, b) = region.chart, region.known_walls()
+    chart, (A, b) = region.chart, region.known_cuts()
     outer = Block(A, b, np.zeros(A.shape[1]), b.copy(), 1 / b)
     for _ in range(CUTS * (len(chart.reach) + 2)):
         if not recentre([outer]) or region.space.can("faces") or not _cut_a_tip(region, outer):
@@ -105,7 +105,7 @@ def _rounder(region: Region) -> Region | None:
 
 
 def _cut_a_tip(region: Region, outer: Block) -> bool:
-    """Whether a wall was found for the polytope's centre, or for a point halfway along an axis of its ellipsoid."""
+    """Say whether a cut was found for the polytope's centre, or for a point halfway along an axis of its ellipsoid."""
     axes = np.linalg.svd(outer.along_ellipsoid(np.eye(len(outer.point))).T)
     halves = axes.S[:, None] * axes.Vh / 2
     tips = outer.point + np.r_[0 * halves[:1], halves, -halves]
@@ -117,7 +117,7 @@ def _cut_a_tip(region: Region, outer: Block) -> bool:
         tips, np.ones(len(tips)), 2 + np.abs(tips).sum(1), np.ones(len(tips)), np.ones(len(tips)) / 8
     )
     for at in np.argsort(-low)[:3]:
-        best = region.best_wall(tips[at], (low[at], high[at]), WALL_ERROR, 0 * tips[at])
+        best = region.best_cut(tips[at], (low[at], high[at]), CUT_ERROR, 0 * tips[at])
         if best and best.normal @ tips[at] > best.limit:
             outer.add(best.normal[None], np.array([best.limit]))
             return True

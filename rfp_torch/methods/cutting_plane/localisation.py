@@ -1,8 +1,8 @@
 """Analytic-centre cutting planes (Goffin and Vial, 2002) on both players' models.
 
 A saddle point lies where x's planes are at most s, y's at most t, and s + t ≤ 0. At the centre of that polytope, a
-player who is outside its set gets a wall. If both are inside, the payoff gives each a plane, and those two cut the
-centre off, since they sum to 0 there.
+player who is outside its set gets a feasibility cut. If both are inside, the payoff gives each a plane, and those two
+cut the centre off, since they sum to 0 there.
 """
 
 from __future__ import annotations
@@ -24,21 +24,31 @@ from .models import FOUND, Model
 from .queries import Plane, first_step, plane_at
 from .separation import Region
 
-QUERY_WEIGHT = 0.3  # of the coupling row, for each other row; more would spend more steps on walls
-PROOF_WEIGHT = 8.0  # the same for a certificate, whose gap is then within an eighth of the best that the rows allow
-ROWS_KEPT = 3.0  # for each dimension; half a row more for each is let gather before the lightest are dropped
-JITTER = 0.1  # of Dikin's ellipsoid, since a centre may lie exactly on a kink
-PULL_IN = 0.25  # of the coupling's slack, that drawing a point into its set may change the cost by
-WALL_ERROR = 1 / 10  # of the distance by which its point is outside
-MOST_RECALLED = 4  # dropped rows that the centre breaks, which come back at one time
-MOST_MISSED = 1e3  # times the measured noise, that a contradiction may be put down to
+
+@dataclass(frozen=True)
+class _Settings:
+    """The knobs of the queries and of the models."""
+
+    # The weight of the coupling row, for each other row. More would spend more steps on feasibility cuts.
+    query_weight: float = 0.3
+    # The same for a certificate, whose gap is then within an eighth of the best that the rows allow.
+    proof_weight: float = 8.0
+    rows_kept: float = 3.0  # for each dimension; half a row more for each is let gather before the lightest are dropped
+    jitter: float = 0.1  # of Dikin's ellipsoid, since a centre may lie exactly on a kink
+    pull_in: float = 0.25  # of the coupling's slack, that drawing a point into its set may change the cost by
+    cut_error: float = 1 / 10  # of the distance by which its point is outside
+    most_recalled: int = 4  # dropped rows that the centre breaks, which come back at one time
+    most_missed: float = 1e3  # times the measured noise, that a contradiction may be put down to
+    least_error: float = 1e-6  # of eps, which leaves the polytope an interior even for a constant payoff
+    near_queries: int = 8  # whose spread stands for the region in which a plane must be good to steer by
+
+
+SETTINGS = _Settings()
 SCALES = 6  # at which a segment is searched for a counterexample
-LEAST_ERROR = 1e-6  # of eps, which leaves the polytope an interior even for a constant payoff
-NEAR_QUERIES = 8  # whose spread stands for the region in which a plane must be good to steer by
 
 
 class Contradicted(Exception):
-    """Planes or walls disagree, and no three points show why: the noise is more than was measured.
+    """Planes or feasibility cuts disagree, and no three points show why: the noise is more than was measured.
 
     `noise` would explain it, if that is known.
     """
@@ -75,7 +85,7 @@ class Proof:
 def proof_of(progress: Progress) -> Proof:
     """From the multipliers of a centre that is pressed toward the models' minima, or else from the present ones."""
     blocks = [model.block(whole_set=True) for model in progress.models]
-    recentre(blocks, progress.coupling, PROOF_WEIGHT * sum(len(block.b) for block in blocks))
+    recentre(blocks, progress.coupling, SETTINGS.proof_weight * sum(len(block.b) for block in blocks))
     (x_bound, weights_of_y), (y_bound, weights_of_x) = (
         max((model.bound(duals) for duals in (block.duals, model.duals)), key=lambda each: each[0])
         for model, block in zip(progress.models, blocks)
@@ -120,7 +130,7 @@ class Localisation:
         self._recentre()
 
     def step(self) -> None:
-        """Bring back rows that the centre breaks; or else find walls; or else query the payoff."""
+        """Bring back rows that the centre breaks; or else find feasibility cuts; or else query the payoff."""
         self._steps += 1
         recalled = [self._recall(side) for side in (0, 1)]
         if not any(recalled):
@@ -137,11 +147,13 @@ class Localisation:
         return list(zip(self._models, self._blocks))
 
     def _recentre(self) -> None:
-        found = recentre(self._blocks, self._coupling, QUERY_WEIGHT * sum(len(block.b) for block in self._blocks))
+        found = recentre(
+            self._blocks, self._coupling, SETTINGS.query_weight * sum(len(block.b) for block in self._blocks)
+        )
         self._coupling, self.is_stuck = found or self._coupling, found is None
         for side, (model, block) in enumerate(self._sides() if found else ()):
-            if len(block.b) > (ROWS_KEPT + 0.5) * len(block.point) + 12:
-                kept = block.keep_weightiest(int(ROWS_KEPT * len(block.point)) + 8)
+            if len(block.b) > (SETTINGS.rows_kept + 0.5) * len(block.point) + 12:
+                kept = block.keep_weightiest(int(SETTINGS.rows_kept * len(block.point)) + 8)
                 self._models[side] = replace(model, active=model.active[kept])
 
     def _activate(self, side: int, places: Array) -> None:
@@ -155,7 +167,7 @@ class Localisation:
         excess[model.active] = 0
         broken = np.flatnonzero(excess > 0)
         if len(broken):
-            self._activate(side, broken[np.argsort(-excess[broken])[:MOST_RECALLED]])
+            self._activate(side, broken[np.argsort(-excess[broken])[: SETTINGS.most_recalled]])
         return bool(len(broken))
 
     # The sets.
@@ -166,12 +178,14 @@ class Localisation:
         if not (count := len(model.chart.reach)):
             return block.point[:-1]
         white = region.normals(count + 1)
-        u = (block.point + JITTER * block.along_ellipsoid(white / np.linalg.norm(white)))[:-1]
+        u = (block.point + SETTINGS.jitter * block.along_ellipsoid(white / np.linalg.norm(white)))[:-1]
         # u / γ is in the set for the least of these gauges γ that holds: the first leaves room for the stencil, and by
-        # the others the cost moves by at most PULL_IN of the coupling's slack, at the last plane's slope.
+        # the others the cost moves by at most SETTINGS.pull_in of the coupling's slack, at the last plane's slope.
         last = model.planes[-1]
         price = abs(model.rows[last, :-1] @ u) + self._coupling.slack
-        sizes = np.array([1 - 2 * model.step, *(1 + PULL_IN * self._coupling.slack / price * np.array([0.25, 1]))])
+        sizes = np.array(
+            [1 - 2 * model.step, *(1 + SETTINGS.pull_in * self._coupling.slack / price * np.array([0.25, 1]))]
+        )
         inside = region.holds(u / sizes[:, None])
         if inside.any():
             return u * sizes[0] / sizes[inside.argmax()]
@@ -189,18 +203,18 @@ class Localisation:
         region, model = self._regions[side], self._models[side]
         found = np.flatnonzero(model.queries == FOUND)
         guess = model.rows[found[(model.rows[found, :-1] @ u).argmax()], :-1] if len(found) else 0 * u
-        wall = region.best_wall(u, gauge, WALL_ERROR * min(gauge[0] - 1, 1), guess)
-        if not wall or wall.normal @ self._blocks[side].point[:-1] <= wall.limit:
+        cut = region.best_cut(u, gauge, SETTINGS.cut_error * min(gauge[0] - 1, 1), guess)
+        if not cut or cut.normal @ self._blocks[side].point[:-1] <= cut.limit:
             return False
-        # Each point that is known to be in the set must be within each wall.
-        beyond_new = model.points @ wall.normal - wall.limit
-        beyond_old = model.rows[found, :-1] @ wall.touch - model.limits[found]
+        # Each point that is known to be in the set must be within each feasibility cut.
+        beyond_new = model.points @ cut.normal - cut.limit
+        beyond_old = model.rows[found, :-1] @ cut.touch - model.limits[found]
         suspects = np.r_[model.points[beyond_new > 1e-9], model.points[found[beyond_old > 1e-9]]]
         if len(suspects):
-            region.refuse_dent(suspects[:7], np.tile(wall.touch, (len(suspects[:7]), 1)))
+            region.refuse_dent(suspects[:7], np.tile(cut.touch, (len(suspects[:7]), 1)))
             raise Contradicted
-        row, limit = np.r_[wall.normal, 0][None], np.array([wall.limit])
-        self._models[side] = model.with_rows(row, limit, 0 * limit, wall.touch[None], np.array([FOUND]))
+        row, limit = np.r_[cut.normal, 0][None], np.array([cut.limit])
+        self._models[side] = model.with_rows(row, limit, 0 * limit, cut.touch[None], np.array([FOUND]))
         self._activate(side, np.array([len(model.limits)]))
         return True
 
@@ -224,10 +238,10 @@ class Localisation:
             tips = region.chart.tips
             region.refuse_dent(np.tile(u, (len(tips), 1)), tips)
             raise Contradicted
-        if plane.doubt < 0:
+        if plane.slope_error < 0:
             other = region.normals(len(u)).clip(-1, 1) / len(u)
             refuse(cost, segment_counterexample(cost, region.points(u), region.points(other), SCALES))
-            raise Contradicted(plane.noise - plane.doubt * step / (4 * len(u)))
+            raise Contradicted(plane.noise - plane.slope_error * step / (4 * len(u)))
         return plane
 
     def _cross_check(self, planes: Sequence[Plane]) -> None:
@@ -242,9 +256,9 @@ class Localisation:
                 self._refuse_segment(side, own.points[places[at]], own.points[-1], theirs[at])
                 self._refuse_segment(1 - side, other.points[-1], theirs[at], own.points[-1])
                 # Secants magnify noise by 4 n / step. Far more than was measured is no noise.
-                gain = sum(4 * len(plane.slopes) / plane.next_step for plane in planes if plane.doubt)
+                gain = sum(4 * len(plane.slopes) / plane.next_step for plane in planes if plane.slope_error)
                 needed = noise + excess.max() / gain if gain else math.inf
-                raise Contradicted(needed if needed < MOST_MISSED * noise else 0.0)
+                raise Contradicted(needed if needed < SETTINGS.most_missed * noise else 0.0)
 
     def _refuse_segment(self, side: int, a: Array, b: Array, opponent: Array) -> None:
         if len(a):
@@ -255,9 +269,9 @@ class Localisation:
 def _with_plane(model: Model, plane: Plane, u: Array, query: int, eps: float) -> Model:
     """For steering, the plane is lowered only by its error near the last few queries."""
     whole = (model.chart.reach - np.abs(u)).max(initial=0)
-    recent = model.points[model.planes[-NEAR_QUERIES:]]
-    near = min(4 * np.abs(recent - u).max(initial=0), whole) if len(recent) == NEAR_QUERIES else whole
-    limit = plane.slopes @ u - plane.value + plane.noise + plane.doubt * near + LEAST_ERROR * eps
-    errors = np.array([plane.doubt * (whole - near)])
+    recent = model.points[model.planes[-SETTINGS.near_queries :]]
+    near = min(4 * np.abs(recent - u).max(initial=0), whole) if len(recent) == SETTINGS.near_queries else whole
+    limit = plane.slopes @ u - plane.value + plane.noise + plane.slope_error * near + SETTINGS.least_error * eps
+    errors = np.array([plane.slope_error * (whole - near)])
     model = model.with_rows(np.r_[plane.slopes, -1][None], np.array([limit]), errors, u[None], np.array([query]))
     return replace(model, step=plane.next_step)

@@ -28,13 +28,21 @@ from .localisation import SCALES, Contradicted, Localisation, Progress, Proof, p
 from .models import FOUND, KNOWN, Model
 from .separation import Region
 
-MOST_DIMENSIONS = 1000  # for each player; a step costs their cube
-MOST_IDLE = 12  # queries in a row that cut nothing
-PATIENCE = 6  # steps for each dimension and 20 more, in which the gap must fall by a tenth
-QUERIES_IN_A_ROUND = 1 / 8  # for each dimension
-MOST_RESTARTS = 3
-NOISE_MARGIN = 3.0  # times the least noise that explains a contradiction
-REFUSED = 0.1  # of eps: a run that goes on past such a gap has had its bounds beaten
+
+@dataclass(frozen=True)
+class _Settings:
+    """The method's knobs."""
+
+    most_dimensions: int = 1000  # for each player; a step costs their cube
+    most_idle: int = 12  # queries in a row that cut nothing
+    patience: int = 6  # steps for each dimension and 20 more, in which the gap must fall by a tenth
+    queries_in_a_round: float = 1 / 8  # for each dimension
+    most_restarts: int = 3
+    noise_margin: float = 3.0  # times the least noise that explains a contradiction
+    refused: float = 0.1  # of eps: a run that goes on past such a gap has had its bounds beaten
+
+
+SETTINGS = _Settings()
 TOO_NOISY = "cutting planes stalled at a gap of {:.2g}; the noise that limits their secants is {:.1g} in the payoff"
 CONTRADICTED = "cutting planes were given up, since their secants contradict each other by more than the measured noise"
 
@@ -60,12 +68,12 @@ class CuttingPlane(Method):
     most_rounds = 20_000
 
     def unfit(self, game: PlacedGame, structure: Structure) -> str | None:
-        if max(space.dimension for space in game.spaces) > MOST_DIMENSIONS:
-            return f"it is limited to {MOST_DIMENSIONS:,} dimensions for each player"
+        if max(space.dimension for space in game.spaces) > SETTINGS.most_dimensions:
+            return f"it is limited to {SETTINGS.most_dimensions:,} dimensions for each player"
         return super().unfit(game, structure) if game.dimension else "neither player has a choice"
 
     def init(self, context: Context, warm: Warm | None) -> CuttingPlaneState:
-        """The walls of an earlier run are kept, and the first query is at its answer."""
+        """The feasibility cuts of an earlier run are kept, and the first query is at its answer."""
         for cost in context.costs(*(space.center for space in context.game.spaces)):
             measure_noise(cost)
         earlier = warm.state.progress.models if warm and warm.state else (None, None)
@@ -75,7 +83,7 @@ class CuttingPlane(Method):
     def step(self, context: Context, state: CuttingPlaneState) -> tuple[CuttingPlaneState, Step]:
         regions = _regions(context, state)
         try:
-            if state.gap < REFUSED * context.eps:
+            if state.gap < SETTINGS.refused * context.eps:
                 raise Contradicted
             state, proof = advanced(context, regions, lambda side, other: context.players[side].cost(other), state)
             _hold_to_noise(context, regions, proof)
@@ -89,7 +97,7 @@ class CuttingPlane(Method):
         return state, step
 
     def resume(self, context: Context, stored: CuttingPlaneState) -> CuttingPlaneState:
-        """It goes on only if the payoff has the same values at all the queries, and the sets the same walls."""
+        """Go on only if the payoff has the same values at all the queries, and the sets the same cuts."""
         regions, (progress, oracle) = _regions(context, stored), (stored.progress, context.oracle)
         if oracle.adapter:
             oracle.adapter.noise, oracle.noise_measured = max(oracle.adapter.noise, stored.noise), {0, 1}
@@ -115,9 +123,9 @@ def first_model(player: Player, old: Model | None = None, start: Tensor | None =
     if old and _still_fits(region := Region(player, old.chart), old):
         found = old.queries == FOUND
         parts = (part[found] for part in (old.rows, old.limits, old.errors, old.points, old.queries))
-        model = Model.of_walls(region).with_rows(*parts)
+        model = Model.of_cuts(region).with_rows(*parts)
     else:
-        model = Model.of_walls(region_of(player))
+        model = Model.of_cuts(region_of(player))
     if start is None:
         return model
     return replace(model, centre=np.r_[(start.cpu().numpy() - model.chart.origin) @ model.chart.inverse, 0])
@@ -136,7 +144,7 @@ def advanced(
     if not len(state.progress.values):
         work.begin([model.centre[:-1] for model in state.progress.models])
     is_expensive = context.budget.cost.is_costly or context.budget.evaluations_left < 10 * dimension**2
-    queries = 1 if is_expensive else max(QUERIES_IN_A_ROUND * dimension, 2)
+    queries = 1 if is_expensive else max(SETTINGS.queries_in_a_round * dimension, 2)
     for _ in range(dimension + 8):
         if work.is_stuck or work.new_queries >= queries:
             break
@@ -150,8 +158,8 @@ def advanced(
 
 def has_stalled(state: CuttingPlaneState) -> bool:
     progress = state.progress
-    is_slow = progress.steps - state.gained_at > PATIENCE * (_dimension(state) + 20)
-    return progress.is_stuck or progress.idle_queries >= MOST_IDLE or is_slow
+    is_slow = progress.steps - state.gained_at > SETTINGS.patience * (_dimension(state) + 20)
+    return progress.is_stuck or progress.idle_queries >= SETTINGS.most_idle or is_slow
 
 
 def _dimension(state: CuttingPlaneState) -> int:
@@ -168,9 +176,9 @@ def _after_contradiction(
     """Every plane so far allowed for too little noise. If more would explain it, begin again from the last query."""
     models, function = state.progress.models, context.oracle.adapter
     pair = [region.points(model.points[model.planes[-1:]].sum(0)) for region, model in zip(regions, models)]
-    if not (noise and function and state.restarts < MOST_RESTARTS):
+    if not (noise and function and state.restarts < SETTINGS.most_restarts):
         return state, Step.of(pair, stop=Status.PRECISION_LIMIT, hands_over=True, retracts=True, note=CONTRADICTED)
-    function.noise = max(function.noise, NOISE_MARGIN * noise)
+    function.noise = max(function.noise, SETTINGS.noise_margin * noise)
     fresh = first_state([first_model(*each) for each in zip(context.players, models, pair)])
     return replace(fresh, noise=function.noise, restarts=state.restarts + 1), Step.of(pair, retracts=True)
 
@@ -181,7 +189,7 @@ def _hold_to_noise(context: Context, regions: Sequence[Region], proof: Proof) ->
     if function and function.is_random:
         context.oracle.charge(REPEATS)
         error = monte_carlo_error(function.single, [region.points(u)[None] for region, u in zip(regions, proof.pair)])
-        if error > NOISE_MARGIN * function.noise:
+        if error > SETTINGS.noise_margin * function.noise:
             function.noise = error
             raise Contradicted(error)
 
@@ -190,9 +198,9 @@ def _hold_to_incumbent(context: Context, regions: Sequence[Region], proof: Proof
     """A sole player's best point, which a test of convexity may have found, must not be below the bound."""
     player, best = context.sole_player, context.oracle.incumbent
     if player and best and best.cost < proof.bounds[player.index] - MARGIN * context.oracle.noise(best.cost):
-        own = regions[player.index].points(proof.pair[player.index])
+        point = regions[player.index].points(proof.pair[player.index])
         cost = player.cost(player.opponent_space.center)
-        refuse(cost, segment_counterexample(cost, own, best.point[0], SCALES))
+        refuse(cost, segment_counterexample(cost, point, best.point[0], SCALES))
         raise Contradicted
 
 
@@ -208,8 +216,8 @@ def _offered(context: Context, regions: Sequence[Region], proof: Proof) -> Step:
 
 
 def _still_fits(region: Region, model: Model) -> bool:
-    """Whether the set has the same faces, holds the points at which walls were found, and has none just past them."""
-    (A, b), known, found = region.known_walls(), model.queries == KNOWN, model.queries == FOUND
+    """Say whether the set has the same faces, holds the points where cuts were found, and has none just past them."""
+    (A, b), known, found = region.known_cuts(), model.queries == KNOWN, model.queries == FOUND
     if not (np.array_equal(A, model.rows[known, :-1]) and np.array_equal(b, model.limits[known])):
         return False
     if not (count := len(model.chart.reach)):

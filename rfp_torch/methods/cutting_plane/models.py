@@ -1,8 +1,8 @@
-"""Each player's cutting-plane model: planes below its cost, and walls around its set.
+"""Each player's cutting-plane model: planes below its cost, and feasibility cuts around its set.
 
 A plane taken at (xₖ, yₖ) lies below F(·, yₖ). By concavity in y, any mixture μ of x's planes then lies below F(·, ȳ)
-for ȳ = Σ μₖ yₖ, and its least value over the walls is a lower bound against ȳ. Likewise y's planes give x̄ and an upper
-bound (Lemaréchal, Nemirovskii and Nesterov, 1995).
+for ȳ = Σ μₖ yₖ, and its least value over the feasibility cuts is a lower bound against ȳ. Likewise y's planes give x̄
+and an upper bound (Lemaréchal, Nemirovskii and Nesterov, 1995).
 """
 
 from __future__ import annotations
@@ -16,13 +16,13 @@ from samplers.core.tensors import ROUNDOFF, Array
 from .centring import Block
 from .separation import Chart, Region
 
-KNOWN = -2  # in `queries`, for a wall that was given
+KNOWN = -2  # in `queries`, for a feasibility cut that was given
 FOUND = -1  # and for one from secants or a barrier
 
 
 @dataclass(frozen=True)
 class Model:
-    """Rows on (u, s), where s is the cost: slopes · u − s ≤ limit for a plane, and normal · u ≤ limit for a wall.
+    """Rows on (u, s), where s is the cost: slopes · u − s ≤ limit for a plane, and normal · u ≤ limit for a cut.
 
     A plane's row holds near its point, and on the whole set once its limit is raised by its `errors`. `queries` numbers
     the planes. The `active` rows shape the centre, which has their slacks and multipliers. `step` is the secants'.
@@ -41,9 +41,9 @@ class Model:
     step: float = 0.0
 
     @classmethod
-    def of_walls(cls, region: Region) -> Model:
+    def of_cuts(cls, region: Region) -> Model:
         """The box alone is active."""
-        (A, b), count = region.known_walls(), len(region.chart.reach)
+        (A, b), count = region.known_cuts(), len(region.chart.reach)
         box = b[: 2 * count]
         return cls(
             chart=region.chart,

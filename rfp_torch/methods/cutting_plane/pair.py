@@ -67,14 +67,14 @@ def _nobody(cost: Cost) -> Region:
     return Region(cost.player, Chart.of_point(np.zeros(1)))
 
 
-def _first_reply(cost: Cost, own: Strategy) -> _Reply:
-    values = cost(own.points)
-    response = best_of(own.points, values)
+def _first_reply(cost: Cost, strategy: Strategy) -> _Reply:
+    values = cost(strategy.points)
+    response = best_of(strategy.points, values)
     if not cost.space.dimension:
         return _Reply(replace(response, bound=response.value - cost.noise(values)), None)
     measure_noise(cost)
     return _Reply(
-        response, first_state([first_model(cost.player, None, mean_point(own)), Model.of_walls(_nobody(cost))])
+        response, first_state([first_model(cost.player, None, mean_point(strategy)), Model.of_cuts(_nobody(cost))])
     )
 
 

@@ -18,15 +18,15 @@ ADAPTATION = 1.5  # of the step, at each query
 
 @dataclass(frozen=True)
 class Plane:
-    """cost(w) ≥ value + slopes · (w − u) − noise − doubt · max of σ ∘ (w − u), for σ outward.
+    """cost(w) ≥ value + slopes · (w − u) − noise − slope_error · max of σ ∘ (w − u), for σ outward.
 
-    A negative doubt contradicts convexity.
+    A negative slope error contradicts convexity.
     """
 
     value: float
     slopes: Array
     noise: float
-    doubt: float = 0.0
+    slope_error: float = 0.0
     next_step: float = 0.0
 
 
@@ -57,12 +57,12 @@ def plane_at(region: Region, cost: Cost, u: Array, step: float, eps: float) -> P
     )
     found, of_noise = enclosed(value - noise, around + noise, signs, step), 4 * len(u) * noise / step
     of_room = 2 * step * abs(found.slopes @ u) / chart.reach.max()  # the stencil keeps queries off the boundary
-    next_step = _adapted(step, of_noise, found.doubt - of_noise + of_room, ERROR_SHARE * eps / chart.reach.max())
-    return Plane(value, found.slopes, noise, found.doubt, next_step)
+    next_step = _adapted(step, of_noise, found.slope_error - of_noise + of_room, ERROR_SHARE * eps / chart.reach.max())
+    return Plane(value, found.slopes, noise, found.slope_error, next_step)
 
 
 def _adapted(step: float, of_noise: float, of_curvature: float, enough: float) -> float:
-    """The noise's part of the doubt falls with the step, and the curvature's rises. A short step meets few kinks."""
+    """The noise's part of the error falls with the step, and the curvature's rises. A short step meets few kinks."""
     if of_curvature > 2 * of_noise or of_noise < enough / 4:
         step /= ADAPTATION
     elif of_curvature < of_noise / 2 and of_noise > enough:

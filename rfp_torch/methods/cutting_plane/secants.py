@@ -21,7 +21,7 @@ class Enclosure:
     """The slopes σ ∘ u, and δ."""
 
     slopes: Array
-    doubt: float
+    slope_error: float
 
 
 def outward(u: Array) -> Array:

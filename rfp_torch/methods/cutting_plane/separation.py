@@ -1,7 +1,7 @@
 """Half-spaces that hold a set, from its faces, its barrier, or only its membership test.
 
 The gauge γ(u) = inf {t : u / t is in the set} is convex, and a search over t finds it. Any subgradient g of it has
-g · w ≤ 1 on the whole set, so its secants give a wall (Lee, Sidford and Vempala, 2018).
+g · w ≤ 1 on the whole set, so its secants give a feasibility cut (Lee, Sidford and Vempala, 2018).
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ BATCH_SHARE = 0.5
 LEAST_BATCH = 3
 SHORTER_STENCILS = (0.05, 0.002)
 LONGER_STENCILS = (10.0, 300.0, 1e4)
-TOLERATED = 4.0  # times the error that was asked of a wall
+TOLERATED = 4.0  # times the error that was asked of a cut
 NOISE_SPACINGS = np.array([1e-8, 3e-6, 1e-3])  # the gauge's slope is about 1, so these cover float32 and most solvers
 NOISE_TOLERANCE = 1e-3  # of each spacing, to which the gauge is found
 LONGEST_STEP = 0.1
@@ -64,7 +64,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Wall:
+class FeasibilityCut:
     """normal · u ≤ limit on the whole set, found at the point `touch` of its boundary."""
 
     normal: Array
@@ -92,7 +92,7 @@ class Region:
     def normals(self, *shape: int) -> Array:
         return normal(self.space.center, self.player.sampling.generator, *shape).cpu().numpy()
 
-    def known_walls(self) -> tuple[Array, Array]:
+    def known_cuts(self) -> tuple[Array, Array]:
         """The chart's box, and the set's faces if it has any."""
         reach = self.chart.reach
         A, b = np.zeros((0, len(self.chart.origin))), np.zeros(0)
@@ -131,27 +131,27 @@ class Region:
         noise = np.where(each > 4 * NOISE_TOLERANCE * NOISE_SPACINGS, each, 0).max()
         return replace(self, chart=replace(self.chart, noise=float(noise)))
 
-    def best_wall(self, u: Array, gauge: tuple[float, float], allowed: float, guess: Array) -> Wall | None:
+    def best_cut(self, u: Array, gauge: tuple[float, float], allowed: float, guess: Array) -> FeasibilityCut | None:
         """An error far above `allowed` is from a corner within the stencil; or from noise, if that is short."""
-        best, (step, noise) = self.wall(u, gauge, allowed, guess), self._step_and_noise(u / gauge[1], allowed)
+        best, (step, noise) = self.cut(u, gauge, allowed, guess), self._step_and_noise(u / gauge[1], allowed)
         for longer in SHORTER_STENCILS if step * SHORTER_STENCILS[0] > math.sqrt(noise) else LONGER_STENCILS:
             if best and best.limit - 1 <= TOLERATED * allowed:
                 break
-            other = self.wall(u, gauge, allowed, best.normal if best else guess, longer)
+            other = self.cut(u, gauge, allowed, best.normal if best else guess, longer)
             if best and not (other and other.limit < best.limit):
                 break
             best = other
         return best
 
-    def wall(
+    def cut(
         self, u: Array, gauge: tuple[float, float], allowed: float, guess: Array, longer: float = 1.0
-    ) -> Wall | None:
+    ) -> FeasibilityCut | None:
         """For a point whose gauge is in this bracket, with an error of about `allowed`. `guess` is a likely normal.
 
         None if the secants contradict each other.
         """
-        if self.space.can("barrier") and (wall := self._by_barrier(u, gauge)):
-            return wall
+        if self.space.can("barrier") and (cut := self._by_barrier(u, gauge)):
+            return cut
         count, reach = len(u), float(self.chart.reach.max())
         step, noise = self._step_and_noise(u / gauge[1], allowed)
         step = min(longer * step, LONGEST_STEP)
@@ -165,7 +165,9 @@ class Region:
         )
         found = enclosed(least - noise, highs + noise, signs, step)
         return (
-            Wall(found.slopes, 1 + found.doubt * reach, touch) if found.doubt >= 0 and (lows <= highs).all() else None
+            FeasibilityCut(found.slopes, 1 + found.slope_error * reach, touch)
+            if found.slope_error >= 0 and (lows <= highs).all()
+            else None
         )
 
     def _step_and_noise(self, touch: Array, allowed: float) -> tuple[float, float]:
@@ -173,7 +175,7 @@ class Region:
         noise = self.chart.noise + 2 * (ROUNDOFF + self.chart.blur(touch).max())
         return max(allowed / (2 * len(touch) * self.chart.reach.max()), 2 * math.sqrt(noise)), noise
 
-    def _by_barrier(self, u: Array, gauge: tuple[float, float]) -> Wall | None:
+    def _by_barrier(self, u: Array, gauge: tuple[float, float]) -> FeasibilityCut | None:
         """∇φ(p) · (z − p) ≤ facets, for p and z in the set."""
         touch = u / self.gauge(u, *gauge, BARRIER_SLACK * gauge[0])[1] * (1 - BARRIER_SLACK)
         value, gradient = self.space.barrier(self.points(touch[None]))
@@ -181,7 +183,9 @@ class Region:
         size = float(slopes @ touch)
         if not (value.isfinite() and 0 < size < math.inf):
             return None
-        return Wall(slopes / size, 1 + self.space.facets / size + BARRIER_SLACK * self.chart.reach.sum(), touch)
+        return FeasibilityCut(
+            slopes / size, 1 + self.space.facets / size + BARRIER_SLACK * self.chart.reach.sum(), touch
+        )
 
     def refuse_dent(self, starts: Array, ends: Array) -> None:
         """Raise `NotConvexConcave` if a point between two of the set is outside it."""

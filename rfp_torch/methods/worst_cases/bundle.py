@@ -20,10 +20,18 @@ from ...context import Context
 from ...responses.local.base import Progress
 from .design import Design, followed
 
-FIRST_MOVE = 0.1  # of the set's half-width
-TOLERANCE = 0.02  # of eps: a model that promises less is at a stationary point
-SERIOUS = 0.1  # of the promised gain, for a step to be taken
-OPTIMISM = 100  # times the promised gain, which must reach the target
+
+@dataclass(frozen=True)
+class _Settings:
+    """The knobs of the bundle method."""
+
+    first_move: float = 0.1  # of the set's half-width
+    tolerance: float = 0.02  # of eps: a model that promises less is at a stationary point
+    serious: float = 0.1  # of the promised gain, for a step to be taken
+    optimism: int = 100  # times the promised gain, which must reach the target
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +56,7 @@ class ProximalBundle:
     def init(self, context: Context, design: Design) -> BundleState:
         space, design = context.game.spaces[0], design.trimmed(_bundle_size(context))
         (heights, slopes), scales = _planes(context, design), space.projection_scales
-        rate = FIRST_MOVE * float(
+        rate = SETTINGS.first_move * float(
             (space.typical_widths / scales).norm() / (slopes[0] * scales).norm().clamp_min(1e-100)
         )
         return _centred_at(design, heights, slopes, rate)
@@ -60,12 +68,12 @@ class ProximalBundle:
         )
         trial = trial.lerp(space.center, context.oracle.function.nudge)
         promised = -float(weights @ (state.heights + state.slopes @ (trial - design.x)))
-        stationary = promised < TOLERANCE * context.eps
-        if stationary or design.worst - OPTIMISM * promised > self.target:
+        stationary = promised < SETTINGS.tolerance * context.eps
+        if stationary or design.worst - SETTINGS.optimism * promised > self.target:
             return replace(state, done=True, stationary=stationary)
         tried = followed(context, trial, design.cases)
         order = weights.argsort(descending=True)[: _bundle_size(context)]
-        if design.worst - tried.worst > SERIOUS * promised:
+        if design.worst - tried.worst > SETTINGS.serious * promised:
             return _serious_step(context, state, tried, order[weights[order] > 1e-9], promised)
         return _null_step(context, state, tried, order, promised)
 
@@ -85,7 +93,7 @@ def _null_step(context: Context, state: BundleState, tried: Design, kept: Tensor
     # Where ψ is not convex the plane may pass above it, and is then lowered by as much.
     height = -(new @ (design.x - tried.x) - gain).abs()
     heights, slopes = torch.cat([height, state.heights[kept]]), torch.cat([new, state.slopes[kept]])
-    if context.oracle.evaluate(design.x[None], tried.cases[:1])[0] > design.worst + TOLERANCE * context.eps:
+    if context.oracle.evaluate(design.x[None], tried.cases[:1])[0] > design.worst + SETTINGS.tolerance * context.eps:
         design = followed(context, design.x, torch.cat([tried.cases[:1], design.cases])).trimmed(_bundle_size(context))
         heights, slopes = _planes(context, design)
     null_steps = state.null_steps + 1

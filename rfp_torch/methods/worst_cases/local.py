@@ -22,12 +22,21 @@ from ...responses.training import Schedule, tuned
 from ..base import SEARCHES, Method, Step, Warm
 from .design import Design, design_audit, followed, offered, searched
 
-ASCENTS = 3  # of y, for each step of x
-SMOOTHING = 2.0  # times their mean: a difference in the slopes that moves a reply by its own size
-LEAST_SLOPES = 0.1  # of their first size; constraints that are nearly met would otherwise make the maximum a kink again
-DRIFT = 0.05  # of the way to each reply, that the anchor moves under Adam
-PATIENCE = 6  # rounds that must gain eps between them
-KEPT_CASES = 8
+
+@dataclass(frozen=True)
+class _Settings:
+    """The method's knobs."""
+
+    ascents: int = 3  # of y, for each step of x
+    smoothing: float = 2.0  # times their mean: a difference in the slopes that moves a reply by its own size
+    # of their first size; constraints that are nearly met would otherwise make the maximum a kink again
+    least_slopes: float = 0.1
+    drift: float = 0.05  # of the way to each reply, that the anchor moves under Adam
+    patience: int = 6  # rounds that must gain eps between them
+    kept_cases: int = 8
+
+
+SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class Local(Method):
         )
 
     def step(self, context: Context, state: LocalState) -> tuple[LocalState, Step]:
-        eps, affordable = context.eps, context.budget.evaluations_left / (1.5 if state.linear else 4 * ASCENTS)
+        eps, affordable = context.eps, context.budget.evaluations_left / (1.5 if state.linear else 4 * SETTINGS.ascents)
         schedule = state.schedule or tuned(partial(_worst_after, context, state), affordable)
         solver = schedule.solver(affordable, is_smooth=state.linear)
         x, reply = _descended(context, state, solver)
@@ -85,8 +94,8 @@ class Local(Method):
         tried, best = (_judged(context, point, cases, state.linear) for point in (x, state.best))
         gain = best.worst - tried.worst
         best = tried if gain > 0 else best
-        worsts = (*state.worsts, best.worst)[-PATIENCE - 1 :]
-        passed = len(worsts) > PATIENCE and worsts[0] - worsts[-1] < eps / 2
+        worsts = (*state.worsts, best.worst)[-SETTINGS.patience - 1 :]
+        passed = len(worsts) > SETTINGS.patience and worsts[0] - worsts[-1] < eps / 2
         if passed and not state.linear:
             audited = searched(context, best, design_audit(context))
             passed, best = audited.worst <= best.worst + eps / 4, audited
@@ -98,7 +107,7 @@ class Local(Method):
             x=x,
             reply=reply,
             best=best.x,
-            cases=best.cases[:KEPT_CASES],
+            cases=best.cases[: SETTINGS.kept_cases],
             worsts=worsts,
             schedule=schedule.after(solver, gain),
         )
@@ -118,7 +127,9 @@ def _descended(context: Context, state: LocalState, solver: LocalSolver) -> tupl
     """A round's descent: the new x, and y's last reply."""
     by_adam = isinstance(solver, Adam)
     with context.oracle.without_memo(), context.oracle.estimating(math.inf if by_adam else context.eps):
-        objective = _Smoothed(context, state, DRIFT if by_adam else 0.0) if state.linear else _Climbing(context, state)
+        objective = (
+            _Smoothed(context, state, SETTINGS.drift if by_adam else 0.0) if state.linear else _Climbing(context, state)
+        )
         points = descend(solver, objective, state.x[None]).points
         if not by_adam:  # its last call may have been a trial that it did not take
             objective(points)
@@ -167,8 +178,8 @@ class _Smoothed(_WorstCase):
         self._anchor, self._Y, self._drift = state.reply[None], context.game.spaces[1], drift
         slopes = context.oracle.evaluate(state.x[None], self._anchor, [1])[1][0]
         width = float(self._Y.typical_widths.mean().clamp_max(1 + self._anchor.abs().mean()))
-        size = max(float(slopes.abs().mean()), LEAST_SLOPES * state.first_slopes if drift else 0.0)
-        self._tau = max(SMOOTHING * size / width, context.eps / width**2)
+        size = max(float(slopes.abs().mean()), SETTINGS.least_slopes * state.first_slopes if drift else 0.0)
+        self._tau = max(SETTINGS.smoothing * size / width, context.eps / width**2)
         self._lean = context.eps / 4 / (1 + self._anchor.abs().sum()) * (self._Y.center - self._anchor).sign()
 
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -190,7 +201,7 @@ class _Climbing(_WorstCase):
 
     def value_and_grad(self, points: Tensor) -> tuple[Tensor, Tensor]:
         cost = self._context.players[1].cost(points)
-        climbed = descend(economical_solver(cost, ASCENTS, self._context.eps / 20), cost, self._cases)
+        climbed = descend(economical_solver(cost, SETTINGS.ascents, self._context.eps / 20), cost, self._cases)
         self._cases, self.reply = climbed.points, climbed.points[climbed.values.argmin()]
         values, (gradient,) = self._context.oracle.evaluate(points, self.reply[None], [0])
         return values, gradient.nan_to_num(0, 0, 0)

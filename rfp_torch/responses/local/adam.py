@@ -1,4 +1,4 @@
-"""Projected Adam (Kingma and Ba, 2015), whose long steps carry a network's weights to a better valley.
+"""Projected Adam (Kingma and Ba, 2015), whose long steps carry a network's weights to a better basin.
 
     m ← β₁ m + (1 − β₁) g,   v ← β₂ v + (1 − β₂) g²,   z ← Π(z − rate · m̂ / √v̂)
 

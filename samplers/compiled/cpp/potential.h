@@ -110,7 +110,7 @@ class Potential {
         stretch(gradient.data());
     }
 
-    // −barrier · Σ log slack. The slacks are multiplied in fours, since logarithms are dear.
+    // −barrier · Σ log slack. The slacks are multiplied in fours, since logarithms are expensive.
     V barrier(bool differentiates) {
         V total = V{};
         for (int64_t i = t.walls, end = t.walls + t.wall_count; i < end; i += 4) {

@@ -23,7 +23,7 @@ def test_a_plane_from_secants_lies_below_a_kinked_function(seed):
         return np.abs((z - u * (seed % 2)) @ A.T).sum(-1) + np.square(z).sum(-1)
 
     found = enclosed(f(u), f(u + stencil(outward(u), step)), outward(u), step)
-    assert (f(others) >= f(u) + (others - u) @ found.slopes - found.doubt * (1 - np.abs(u)).max() - 1e-9).all()
+    assert (f(others) >= f(u) + (others - u) @ found.slopes - found.slope_error * (1 - np.abs(u)).max() - 1e-9).all()
 
 
 def test_it_takes_few_calls_and_none_outside_the_sets():
@@ -80,7 +80,7 @@ def test_a_budget_leaves_a_true_gap(budget):
 
 
 @quiet
-def test_it_resumes_exactly_and_a_warm_start_keeps_the_walls(tmp_path):
+def test_it_resumes_exactly_and_a_warm_start_keeps_the_cuts(tmp_path):
     known = lasso_game(4)
     whole, cold = rfp.solve(known.game, **CUT), known.tests
     rfp.solve(known.game, checkpoint=tmp_path / "run", max_rounds=3, **CUT)
