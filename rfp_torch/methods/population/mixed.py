@@ -44,7 +44,6 @@ class _Settings:
     kept_minima: int = 8
     # An audit may start from the local minima that are known, with fewer fresh chains, until it finds a new one.
     reuse_minima_within: float = 0.1  # of its spread, that the payoff may have moved since a warm start's run
-    reuse_minima_above: int = 24  # dimensions, from which the minima of an audit that nearly passed are reused too
     fresh_share_with_reuse: float = 0.25
     kept_gaps: int = 3
     round_share: float = 0.1  # of `max_evaluations`, that must buy a proper search for those gaps to mean much
@@ -146,8 +145,6 @@ class Mixed(PopulationMethod):
             state = replace(state, recent_gaps=(*state.recent_gaps, _gap(found))[-SETTINGS.kept_gaps :])
         measured = audited and _gap(found) <= max(SETTINGS.refuted_above * eps, close)
         state = _with_minima(context, state, found, audited)
-        if measured and context.game.dimension >= SETTINGS.reuse_minima_above:
-            state = replace(state, reuses_minima=True)
         added = _improving(context, state, solution, found, rounding)
         # While the restricted game's value stands still it is degenerate. Unused points may then be what holds the
         # opponent's weights in place, and dropping them makes the rounds cycle.
