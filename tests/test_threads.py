@@ -116,3 +116,42 @@ def test_silence_is_for_one_thread():
             warnings.warn("ours", stacklevel=1)
             in_threads(lambda _: warnings.warn("theirs", stacklevel=1), 1)
     assert [str(warning.message) for warning in caught] == ["theirs"]
+
+
+def seeds_itself(seed):
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        fixed = torch.randn(2)
+    return torch.cat([fixed, torch.randn(1)])
+
+
+@pytest.mark.parametrize("is_just_seeded", [False, True])
+@pytest.mark.parametrize("seed", [0, 7])
+def test_a_sampler_that_seeds_a_part_of_itself_keeps_that_part(seed, is_just_seeded):
+    torch.manual_seed(0)
+    if not is_just_seeded:
+        torch.rand(1)
+    before = torch.get_rng_state()
+    draws = rfp.ExpectedPayoff(lambda x, y, draw: x @ draw, lambda: seeds_itself(seed), count=4, seed=0).draws
+    assert torch.equal(torch.get_rng_state(), before)
+    assert (draws[:, :2] == seeds_itself(seed)[:2]).all()
+    assert len(draws[:, 2].unique()) == 4
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    [
+        lambda: torch.randn(3, generator=torch.default_generator),
+        lambda: torch.poisson(torch.full((9,), 5.0), torch.default_generator),
+        lambda: torch.native_dropout(torch.ones(40), 0.5, True)[0],
+        lambda: torch.distributions.Beta(2.0, 3.0).sample((3,)),
+    ],
+)
+def test_every_way_to_draw_in_torch_follows_the_seed(sampler):
+    before = torch.get_rng_state()
+    first, again, other = (
+        rfp.ExpectedPayoff(lambda x, y, d: x @ y, sampler, count=4, seed=seed).draws for seed in (0, 0, 1)
+    )
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert torch.equal(torch.get_rng_state(), before)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from samplers.core.clock import seconds_left
 from samplers.core.tensors import normal, uniform
 from samplers.densities.convexity import MARGIN, chord_counterexample, probe_convexity, segment_counterexample
 from samplers.densities.gradient_check import MOST_WAYS, check_gradients
@@ -39,7 +40,10 @@ class ConvexityTest:
     opponents: int = 1  # against which each player's cost is screened
     spot_evaluations: int  # that both players' spot checks take, roughly
     search_share: float = 0.03  # of the budget, or else of the run's evaluations, for each player's multistart
-    least_searched: int = 8  # evaluations of that search, where no budget is in the way
+    spare_share: float = 0.12  # of the budget, that it takes where so much is left
+    least_searched: int = 32  # evaluations of that search, where no budget is in the way
+    least_looped: int = 256  # the same at most, where each evaluation takes a call of its own
+    wanted_starts: int = 48
     most_starts: int = 256
     descent_steps: int = 24
     calls: int  # of the payoff, that the whole challenge takes if its batches are fast
@@ -66,18 +70,26 @@ class ConvexityTest:
 
     def _search(self, cost: Cost, start: Tensor, seen: Minima) -> Minima:
         """Descend from the lowest points seen, and from corners of the set, where a network's units saturate."""
-        budget, per_step = cost.oracle.budget, evaluations_per_step(cost) * len(cost.opponents)
-        allowed = max(self.search_share * cost.oracle.evaluations, self.least_searched)
-        if (affordable := budget.limits.affordable(budget.cost)) < math.inf:
-            allowed = min(self.search_share * affordable, budget.evaluations_left / 2)
-        steps = int(min(max(allowed / per_step, 1), self.descent_steps))
-        count = int(min(max(allowed / per_step / steps, 1), self.most_starts))
+        allowed, per_step = self._allowance(cost), evaluations_per_step(cost) * len(cost.opponents)
+        # A start that lands in a deeper basin often beats the bound at once, so many starts come before long descents.
+        steps = int(min(max(allowed / per_step / self.wanted_starts, 2), self.descent_steps))
+        count = int(min(max(allowed / len(cost.opponents) / min(steps * per_step, 16 * steps), 1), self.most_starts))
         lowest = seen[seen.values.isfinite()].points[: count // 16]
         corners = _corners(cost, count - len(lowest))
         aimed = _along_active_subspace(cost, start, corners, count // 16) if suits_auto_pgd(cost) else corners[:0]
         starts = torch.cat([inward(cost, lowest), aimed, corners])[:count]
         solver = robust_solver(cost, steps, most_evaluations=allowed / len(cost.opponents) / count)
         return multistart(cost, [Restart(lambda _: starts, solver)])
+
+    def _allowance(self, cost: Cost) -> float:
+        """Decide how many evaluations one player's search takes."""
+        budget, adapter = cost.oracle.budget, cost.oracle.adapter
+        is_looped = adapter is not None and adapter.batching.startswith("loop")
+        least = min(self.least_searched, self.least_looped) if is_looped else self.least_searched
+        allowed = max(self.search_share * cost.oracle.evaluations, least)
+        if (affordable := budget.limits.affordable(budget.cost)) < math.inf:
+            allowed = min(self.spare_share * affordable, budget.evaluations_left / 3)
+        return min(allowed, seconds_left() / budget.cost.per_row / 8) if is_looped and budget.cost.per_row else allowed
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from .minima import APART, DISTINCT, Minima, distances
 from .multistart import PERTURBATION_EVALUATIONS, Restart, multistart, perturbation
 from .policy import DoubleOracleSizes, Effort, SearchPolicy
 from .sketches import sketched
-from .starts import annealed, offspring, tempered, toward_boundary
+from .starts import annealed, offspring, screened, tempered, toward_boundary
 
 MOST_ROUNDED = 48  # dimensions, past which chains take too long to round, and starts are not tempered
 MOST_BRED = 256  # dimensions, past which Auto-PGD is the whole search against an opponent too
@@ -33,6 +33,8 @@ FINALISTS = 6  # one in so many does
 POLISHED = 3  # of the best minima
 POLISHING_STEPS = 32
 POLISHING_RADII = (3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
+FINE_EPS = 3e-4  # of the spread of the costs; descent alone is not trusted with less
+MOST_ANNEALED = 16  # dimensions, past which annealing costs more than that is worth
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,9 @@ class PopulationSearch(SearchPolicy):
         with cost.oracle.estimating(eps):
             minima = multistart(cost, restarts, enough=enough)
         minima = Minima(minima.points, cost(minima.points)).ordered()
-        is_blind = cost.space.dimension and not has_projected_gradients(cost)  # evolution strategies stall at kinks
-        if is_blind and effort.thorough and minima.least >= enough and cost.player.can_anneal:
+        if by_auto_pgd:
+            return minima
+        if effort.thorough and minima.least >= enough and cost.player.can_anneal and _needs_annealing(cost, eps):
             return minima.joined(annealed(cost, eps), cost.space)
         return minima
 
@@ -88,7 +91,7 @@ def _by_chains(cost: Cost, known: Tensor, effort: Effort, eps: float) -> Iterato
         is_rounded = cost.space.dimension <= MOST_ROUNDED or not has_projected_gradients(cost)
         chains = tempered(sketch, effort.chains, eps) if is_rounded else toward_boundary(cost, effort.chains, 10)
         # Some starts skip the tempering: it favours wide basins, and the deepest may be narrow.
-        return _finalists(cost, sketch, torch.cat([chains, toward_boundary(cost, effort.chains // 2, 10)]), eps)
+        return _finalists(cost, sketch, torch.cat([chains, screened(sketch, effort.chains // 2)]), eps)
 
     def bred(minima: Minima) -> Tensor:
         starts = offspring(cost, minima.points[: 2 * len(known) + 8], effort.offspring)
@@ -124,6 +127,15 @@ def _finalists(cost: Cost, sketch: Cost, starts: Tensor, eps: float, known: Tens
         returned = distances(cost.space, points, known).amin(-1) < 3 * DISTINCT
         points = torch.cat([points[~returned], points[returned]])
     return points[: len(starts) // FINALISTS + 2]
+
+
+def _needs_annealing(cost: Cost, eps: float) -> bool:
+    space = cost.space
+    if not space.dimension or not has_projected_gradients(cost):
+        return space.dimension > 0
+    return space.dimension <= MOST_ANNEALED and eps <= FINE_EPS * float(
+        cost(space.spread_points(16, cost.generator)).std()
+    )
 
 
 @dataclass(frozen=True)

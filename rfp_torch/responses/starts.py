@@ -12,12 +12,13 @@ from samplers.kernels.hmc import HMC
 
 from ..oracles.players import Cost
 from .local.base import inward
-from .minima import Minima, distances
+from .minima import APART, Minima, distances
 
 TEMPERATURES = 3  # through which tempered chains pass
 COOLING = 4.0  # the factor by which β rises at each
 SHORT_HMC = HMC(max_steps=3)  # the chains need only to find basins, not to forget their start
 COOLED_HMC = HMC(max_steps=4)  # where the cost has several basins, no trajectory is long enough to mix them
+SCREENED = 16  # points evaluated for each one that starts a descent
 MATED_SHARE = 0.6  # of the offspring, whose second parent is a minimum and not a random point
 PERTURBED_LENGTH = 6.0  # times a uniform number squared: about three perturbations in five redraw every coordinate
 
@@ -61,6 +62,12 @@ def toward_boundary(cost: Cost, count: int, stretch: float) -> Tensor:
         return points
     far = space.center + (points - space.center) * stretch ** uniform(points, cost.generator, count, 1)
     return inward(cost, space.project(far))
+
+
+def screened(cost: Cost, count: int) -> Tensor:
+    """The best of many points, far apart."""
+    points = toward_boundary(cost, SCREENED * count, stretch=10)
+    return Minima(points, cost(points)).ordered()[: 4 * count].distinct(cost.space, APART).points[:count]
 
 
 def farthest(cost: Cost, count: int, known: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class _Settings:
     beta_rate: float = 0.1  # in units of the layer's mean weight
     share_rate: float = 0.3  # of the logarithms of the rows' shares
     decay: float = 0.85  # of those rates, over each twelfth of the steps
-    momenta: tuple[float, ...] = 0.7, 0.99
+    momenta: tuple[float, float] = 0.7, 0.99
     leaf_rounds: int = 2
     tried: int = 8  # nodes in a batch whose lowest points are evaluated
 

@@ -4,6 +4,7 @@ The potential is traced anew in each call of `sample` or `solve`, and reaches th
 No decision here looks at the clock, so that a seed gives one answer.
 """
 
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -30,7 +31,7 @@ CHECKED_CHAINS = 8
 FIRST_CHECK = 16  # the call from which running chains are held to the eager potential
 FIRST_AGREEMENT = 1e-6  # of the log density, at the chains' starts
 DRIFT = 1e-3  # the same while they run: a density that is off by less moves no estimate by a standard error
-# A thread that starts while another has set the count to 1 inherits that, and must not take it for the user's.
+# A thread that starts in the moment for which the count is 1 must not take that for the user's choice.
 THREAD_COUNT = SharedSetting(lambda: nullcontext(torch.get_num_threads()))
 
 
@@ -61,6 +62,9 @@ class Compiler:
             if self._threads > 1:
                 self._hold.callback(torch.set_num_threads, self._threads)
                 torch.set_num_threads(1)
+                # That has also set the count that new threads start with, which only another thread can put back.
+                (helper := threading.Thread(target=torch.set_num_threads, args=(self._threads,))).start()
+                helper.join()
             yield
 
     def steps(

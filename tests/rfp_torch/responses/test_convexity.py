@@ -107,3 +107,20 @@ def test_a_run_that_stops_short_keeps_enough_for_its_tests(budget):
     )
     assert (solution.status, solution.certificate) == ("iteration_limit", "proved")
     assert solution.lower <= 0
+
+
+@pytest.mark.parametrize("seed", seeds_with(3, 20))
+def test_a_budget_that_is_left_goes_to_the_search(seed):
+    """About one corner in twenty lies in the deeper basin, whose floor is below −4.5."""
+
+    def cost(z):
+        return 0.1 * z.square().sum(-1) - 5 * (12 * (z.sum(-1) / 20**0.5 - 1.6)).sigmoid() + 0 * z.sum().item()
+
+    solution = rfp.minimize(cost, games.cube(20), seed=seed, max_evaluations=2000)
+    assert solution.certificate == "empirical" or solution.lower < -4.5
+
+
+def test_a_payoff_that_takes_one_point_at_a_time_gets_a_small_search():
+    solution = rfp.minimize(lambda z: black_box(z.reshape(4)), games.cube(4), seed=0)
+    assert (solution.status, solution.certificate) == ("converged", "proved")
+    assert solution.evaluations < 2500
