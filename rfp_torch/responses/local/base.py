@@ -72,6 +72,8 @@ def inward(objective: Objective, points: Tensor) -> Tensor:
 
     A payoff may be undefined on the boundary, and autograd's gradient can be wrong exactly on a kink.
     """
+    if not len(points):
+        return points
     return points.lerp(objective.space.spread_points(len(points), objective.generator), objective.nudge)
 
 
