@@ -73,7 +73,7 @@ class Context:
     def ending(self, regrets: Regrets) -> Status | None:
         """Return the status with which these regrets would end the run, if they would."""
         has_converged = regrets.gap <= self.eps
-        if self.threshold is not None:
+        if self.threshold is not None and not regrets.standard_error:  # each bound of a random payoff is noisy
             bounds = regrets.of_saddle()
             sides = [bounds.lower > self.threshold, bounds.upper < self.threshold]
             if bounds.certificate == Certificate.EMPIRICAL and not has_converged:

@@ -44,6 +44,7 @@ from .games.expected import ExpectedPayoff as ExpectedPayoff
 from .games.game import Game as Game
 from .games.payoffs import Bilinear as Bilinear, ImplicitMatrix as ImplicitMatrix
 from .methods.annealed.method import Annealed as Annealed
+from .methods.population.learning import Population as Population
 from .methods.population.mixed import Mixed as Mixed
 from .methods.randomized import Randomized as Randomized
 from .results.bounds import Bounds as Bounds, Certificate as Certificate, Violation as Violation

@@ -29,7 +29,7 @@ def test_sampling_makes_no_tensor_on_the_default_device(name):
             assert result.points.isfinite().all()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"population"}))
 def test_solving_makes_no_tensor_on_the_default_device(method):
     matrix_only = method in ("lp", "double_oracle", "grigoriadis_khachiyan", "multiplicative_weights")
     game = (games.matrix(3) if matrix_only else games.convex_networks(2)).game

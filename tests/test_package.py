@@ -23,7 +23,8 @@ PROMISED = {
     samplers: f"{BOTH} PyroKernel Samples SamplingWarning potential sample sample_model",
     rfp: f"""{BOTH} Annealed Bilinear Bounds Record Violation
         Certificate ConvergenceWarning ExpectedPayoff FormatError Game ImplicitMatrix
-        Mixed Randomized Solution Status Strategy gap load matrix_game minimize popular_matching read_table solve
+        Mixed Population Randomized
+        Solution Status Strategy gap load matrix_game minimize popular_matching read_table solve
         Adversary equilibrium minimax solve_many submodular_cover value worst_case""",
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,7 +8,7 @@ import pytest
 
 import rfp_torch as rfp
 import samplers
-from rfp_torch.planning.options import Options, SolveOptions
+from rfp_torch.planning.options import Options, TrainingOptions
 from samplers.api.sampling import SampleOptions
 
 from .helpers import LINE
@@ -28,8 +28,8 @@ def test_no_entry_point_takes_untyped_keywords(function):
 
 
 def test_the_typed_options_are_those_of_the_signatures():
-    assert SolveOptions.__annotations__ == keywords_of(rfp.solve)
-    assert SolveOptions.__annotations__.keys() == {field.name for field in dataclasses.fields(Options)}
+    assert TrainingOptions.__annotations__ == keywords_of(rfp.solve)
+    assert TrainingOptions.__annotations__.keys() == {field.name for field in dataclasses.fields(Options)}
     assert SampleOptions.__annotations__ == keywords_of(samplers.sample)
 
 

@@ -35,6 +35,7 @@ class Inquiry:
     whole_graph: bool = False  # even where it can show no curvature
     matrix: bool = False  # of a graph that is bilinear
     linearity: bool = False
+    linearity_in_y: bool = False
     probe: bool = False  # even if the graph is enough for the interior-point method
     depth: Probe | None = None  # of a probe; by default, what the budget affords
 
@@ -56,6 +57,8 @@ def analyse(oracle: Oracle, inquiry: Inquiry, distrusted: Untraceable | None = N
         structure = _with_probe(structure, oracle, oracle.function, inquiry)
     else:
         structure = replace(structure, differentiable=oracle.function.differentiable)
+    if inquiry.linearity_in_y and not structure.is_convex_concave:
+        structure = replace(structure, linear_in_y=structure.differentiable and _is_linear_in_y(oracle))
     return replace(structure, linear_in_x=inquiry.linearity and not game.is_implicit and _is_linear_in_x(oracle))
 
 
@@ -124,3 +127,10 @@ def _is_linear_in_x(oracle: Oracle) -> bool:
     points, y = X.spread_points(2 * X.size + 8, generator), Y.spread_points(1, generator)
     values, middle = oracle.evaluate(points, y)[0], oracle.evaluate(points.mean(0, keepdim=True), y)[0]
     return bool((values.mean() - middle).abs() <= MARGIN * oracle.noise(values))
+
+
+def _is_linear_in_y(oracle: Oracle) -> bool:
+    """Say whether y's slopes are the same at two of its points."""
+    (X, Y), generator = oracle.game.spaces, make_generator(0, oracle.game.device)
+    first, second = oracle.evaluate(X.center[None], Y.spread_points(2, generator), [1])[1][0]
+    return bool((first - second).abs().max() <= MARGIN * oracle.noise(first))

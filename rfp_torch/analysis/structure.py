@@ -34,6 +34,7 @@ class Structure:
     declared: bool = False
     differentiable: bool = True
     linear_in_x: bool = False  # only looked for on behalf of a method that needs it
+    linear_in_y: bool = False  # only looked for against a module, as y then only weighs its losses
     cost: CallCost = field(default_factory=CallCost)
 
     @property

@@ -54,12 +54,13 @@ def equilibrium(
         raise ValueError("equilibrium does not work under torch.func; give a batch as `data`, and use `backward`")
     started, checked = time.perf_counter(), _checked(options)
     floor = 0.0 if beta is None else 1 / check_positive("beta", beta)
-    columns = [] if data is None else list(columns_of(data))
+    columns: Sequence[Tensor]
+    columns, assembled = ((), None) if data is None else columns_of(data)
     if columns and not len(columns[0]):
         raise ValueError("data must have at least one row, for one game")
 
     def row_of(parts: Sequence[Tensor]) -> list[Any]:
-        return [tuple(parts)] if isinstance(data, tuple) else list(parts)
+        return [assembled(parts)] if assembled else []
 
     payoff, X, Y = _payoff_and_sets(payoff, X, Y, has_data=data is not None)
     rows = list(zip(*columns)) if columns else [()]

@@ -1,7 +1,7 @@
 """`gap`: how good is a pair that came from anywhere?"""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -9,20 +9,21 @@ from torch import nn
 
 from samplers.core.errors import check_count
 from samplers.core.tensors import as_tensor, own_autograd, show
+from samplers.functions.substitution import StandIn
 from samplers.geometry.convex_set import ConvexSet
 from samplers.sets.parameters import Parameters, weights_of
 
 from ..games.game import Game, as_game
 from ..games.payoffs import ImplicitMatrix
+from ..methods.population.learning import LOCAL_REPLIES, Population
 from ..methods.population.trained_replies import TrainReplies
 from ..planning.goals import FixedPair
 from ..planning.options import Options
 from ..results.bounds import Bounds
+from ..results.modules import Template
 from ..results.status import Status
-from ..results.strategy import Strategy
+from ..results.strategy import Strategy, buffers_of, module_of
 from ..running.pipeline import run
-
-LOCAL_REPLIES = "the replies were trained from the pair and near it, so a better one may lie elsewhere"
 
 
 def gap(
@@ -33,7 +34,7 @@ def gap(
     y: Any = None,
     *,
     eps: float = 1e-6,
-    method: str = "auto",
+    method: str | Population = "auto",
     chains: int | None = None,
     seed: int | None = None,
     device: torch.device | str | None = None,
@@ -42,6 +43,8 @@ def gap(
     max_rounds: int | None = None,
     max_evaluations: int | None = None,
     memory: float | None = None,
+    batches: Iterable[Any] | None = None,
+    held_out: Iterable[Any] | None = None,
 ) -> Bounds:
     """Bound the gap of x and y, each a point in its set's shape or a mixed `Strategy`. `gap(game, x, y)` works too.
 
@@ -53,38 +56,46 @@ def gap(
 
     The point of a `Parameters` player may be a module, and is by default the set's own as it is now. A module may also
     stand for its set, as in `gap(payoff, generator, discriminator)`. Replies are then trained, and no module changes.
+    A random payoff, `batches` and `held_out` are as in `solve`: no reply is measured on a draw that it was trained on.
+    `method=Population(respond=...)` finds the replies by your own means.
 
         gap(lambda x, y: x @ y, Box([-1], [1]), Box([-1], [1]), [0.5], [0.0]).gap   # 0.5
     """
     if isinstance(payoff, Game) and x is None and y is None and not isinstance(X, ConvexSet):
         X, Y, x, y = None, None, X, Y
-    X, Y = (Parameters(space) if isinstance(space, nn.Module) else space for space in (X, Y))
-    if method not in ("auto", "cutting_plane"):
-        raise ValueError(f"gap takes method='auto' or 'cutting_plane', not {method!r}")
+    if not isinstance(method, Population) and method not in ("auto", "cutting_plane", Population.name):
+        raise ValueError(f"gap takes method='auto', 'cutting_plane' or 'population', not {method!r}")
     started, game = time.perf_counter(), as_game(payoff, X, Y)
     budgets: dict[str, Any] = {"max_seconds": max_seconds, "max_rounds": max_rounds, "max_evaluations": max_evaluations}
-    options = Options(
-        eps=eps, method=method, seed=seed, device=device, verify=verify, memory=memory, progress=False, **budgets
-    )
+    others: dict[str, Any] = {"device": device, "memory": memory, "batches": batches, "held_out": held_out}
+    options = Options(eps=eps, method=method, seed=seed, verify=verify, progress=False, **budgets, **others)
     if isinstance(game.payoff, ImplicitMatrix):
         raise ValueError("gap would read the whole of an ImplicitMatrix; use the bounds that solve returns")
     chains = None if chains is None else check_count("chains", chains, 4)
     with own_autograd():
         pair = FixedPair(_strategy("x", game.X, x), _strategy("y", game.Y, y), chains)
-    found = run(game, options, pair, started).solution
+    outcome = run(game, options, pair, started)
+    found = outcome.solution
     has_limit = any(budgets.values()) or found.method == TrainReplies.name
     cut_short = found.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT) and has_limit
     if found.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     notes = (*found.notes, f"stopped at {found.status}, before the bounds were final") if cut_short else found.notes
     notes = (*notes, LOCAL_REPLIES) if found.method == TrainReplies.name else notes
-    return Bounds(found.lower, found.upper, found.certificate, notes, found.verified)
+    return Bounds(
+        found.lower, found.upper, found.certificate, notes, found.verified, found.standard_error, *outcome.replies
+    )
 
 
 def _strategy(name: str, space: ConvexSet, given: Any) -> Strategy:
     """Checked, flat, and in the set."""
+    buffers, module = buffers_of(given), module_of(given)
     if isinstance(space, Parameters) and (given is None or isinstance(given, nn.Module)):
         given = weights_of(space, given)
+    if module is not None and isinstance(context := space.point_context(), StandIn) and module is not context.module:
+        template = Template(context.module, context.layout.trained)
+        if not template.has_frozen_weights_of(module):
+            raise ValueError(f"{name} has other frozen weights than its player; give {name}'s own module as the player")
     if given is None:
         raise ValueError(f"{name} is missing: call gap(payoff, X, Y, x, y)")
     if isinstance(given, Strategy):
@@ -104,4 +115,4 @@ def _strategy(name: str, space: ConvexSet, given: Any) -> Strategy:
         points = space.project(points)
     elif not space.feasible_to_rounding(points).all():
         points = space.restored_to_set(points)
-    return Strategy(points, (weights / weights.sum()).to(points))
+    return Strategy(points, (weights / weights.sum()).to(points), buffers)

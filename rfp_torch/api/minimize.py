@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from torch import nn
+
 from samplers.core.errors import PayoffError
 from samplers.functions.conventions import home_device, unwrapped_module
 from samplers.geometry.convex_set import ConvexSet
@@ -10,13 +12,13 @@ from samplers.sets.box import Box
 
 from ..games.game import Game
 from ..planning.goals import SaddlePoint
-from ..planning.options import Options, SolveOptions, warned
+from ..planning.options import Options, TrainingOptions, warned
 from ..results.solution import Solution
 from ..running.pipeline import run
 
 
-def minimize(f: Callable[..., Any], space: ConvexSet, **options: Unpack[SolveOptions]) -> Solution:
-    """Minimise a function over a set. It takes the options of `solve`.
+def minimize(f: Callable[..., Any], space: ConvexSet | nn.Module, **options: Unpack[TrainingOptions]) -> Solution:
+    """Minimise a function over a set, or over a module's weights. It takes the options of `solve`.
 
     The minimiser is `.x`, and the minimum lies between `.lower` and `.upper`. A function that is caught not being
     convex is searched, and its bounds are empirical.
@@ -26,5 +28,8 @@ def minimize(f: Callable[..., Any], space: ConvexSet, **options: Unpack[SolveOpt
     if not callable(f):
         raise PayoffError(f"f must be a function of one point, not {type(f).__name__}")
     f = unwrapped_module(f)
-    checked = Options.of("minimize", {"device": home_device(f), **options})
-    return warned(run(Game(lambda x, _: f(x), space, Box([0.0], [0.0])), checked, SaddlePoint()).solution, checked)
+    checked = Options.of(
+        "minimize", {"device": home_device(space if isinstance(space, nn.Module) else f), **options}, TrainingOptions
+    )
+    game = Game(lambda x, _, *batch: f(x, *batch), space, Box([0.0], [0.0]))
+    return warned(run(game, checked, SaddlePoint()).solution, checked)

@@ -1,10 +1,11 @@
 """`solve`: a saddle point, or a mixed equilibrium."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
+from torch import nn
 
 from samplers.geometry.convex_set import ConvexSet
 from samplers.kernels.base import Kernel
@@ -19,8 +20,8 @@ from ..running.pipeline import run
 
 def solve(
     payoff: Callable[..., Any] | Game,
-    X: ConvexSet | None = None,
-    Y: ConvexSet | None = None,
+    X: ConvexSet | nn.Module | None = None,
+    Y: ConvexSet | nn.Module | None = None,
     *,
     eps: float = 1e-4,
     method: str | Method = "auto",
@@ -40,6 +41,8 @@ def solve(
     max_evaluations: int | None = None,
     compile: bool | str = "auto",
     threshold: float | None = None,
+    batches: Iterable[Any] | None = None,
+    held_out: Iterable[Any] | None = None,
 ) -> Solution:
     """Solve min over x in X, max over y in Y, of payoff(x, y), to a gap of `eps` in the payoff's own units.
 
@@ -48,6 +51,8 @@ def solve(
 
     Args:
         payoff: a function or module of two points (or batches) in the sets' shapes, in torch or NumPy; or a `Game`.
+        X, Y: convex sets, or modules. A module starts from its own weights and is never changed; the payoff gets a
+            copy, and so does the result. A payoff with gradients may be random, and the bounds are then on its mean.
         method, kernel: a name, or a settings object such as `Annealed(particles=512)` or `HMC(length=1.0)`.
         seed: makes the run repeatable. The global random state is never used.
         max_seconds, max_rounds: budgets. Stopping short warns, and returns the best pair with its true bounds.
@@ -63,6 +68,8 @@ def solve(
         max_evaluations: a budget for a costly payoff, probes included. Probes and searches are sized to fit it.
         compile: run the samplers' steps in C++ where they can be. True also notes why not; False never does.
         threshold: stop, as `decided`, once `lower` is above it or `upper` below it. `eps` still applies.
+        batches: an iterable that can be gone through again. The payoff gets a batch as its last argument.
+        held_out: batches to measure the bounds on. Without it, a fifth of `batches` is set aside for that.
     """
     options = Options(
         eps=eps,
@@ -83,5 +90,7 @@ def solve(
         max_evaluations=max_evaluations,
         compile=compile,
         threshold=threshold,
+        batches=batches,
+        held_out=held_out,
     )
     return warned(run(as_game(payoff, X, Y), options, SaddlePoint()).solution, options)

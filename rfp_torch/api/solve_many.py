@@ -25,7 +25,7 @@ UNSHARED = SolveOptions.__annotations__.keys() - BatchOptions.__annotations__.ke
 def solve_many(
     payoff: Callable[..., Any], X: Any, Y: Any, data: Any, **options: Unpack[BatchOptions]
 ) -> list[Solution]:
-    """Solve `payoff(x, y, row)` for each row of `data`, a tensor or a tuple of them. It takes the options of `solve`.
+    """Solve `payoff(x, y, row)` for each row of `data`, a tensor or a tuple or dict of them, with `solve`'s options.
 
     `X` and `Y` are sets, or functions from a row to a set; for games of one player, `Y` may be None. Each solution has
     its own status, and a game that cannot be evaluated is `failed`. `max_seconds` is for them all, and the other
@@ -39,8 +39,8 @@ def solve_many(
     started, checked = time.perf_counter(), Options.of("solve_many", options)
     if not callable(payoff):
         raise ValueError(f"give a payoff of x, y and a row of the data, not {type(payoff).__name__}")
-    columns = tuple(part.detach() for part in columns_of(data))
-    everything = Batch(payoff, ([], []), columns, tupled=isinstance(data, tuple))
+    columns, assembled = columns_of(data)
+    everything = Batch(payoff, ([], []), tuple(part.detach() for part in columns), assembled)
     Y, spaces, failures = Box([0.0], [0.0]) if Y is None else Y, {}, {}
     for at in range(len(everything.data[0])):
         try:

@@ -18,7 +18,7 @@ from samplers.functions.batched import MEMORY, PROBE_POINTS, Batched, Probe
 from samplers.functions.guard import CallGuard
 from samplers.geometry.convex_set import ConvexSet
 
-from ..games.game import PAYOFF, Game, as_game, on_points
+from ..games.game import PAYOFF, BareModule, Game, as_game, on_points
 from ..games.payoffs import Bilinear, ImplicitMatrix
 from ..games.placed import PlacedGame
 from ..planning.goals import SaddlePoint
@@ -48,6 +48,8 @@ def value(
         last = loss.solution
     """
     started, game, checked = time.perf_counter(), as_game(payoff, X, Y), Options.of("value", options)
+    if isinstance(game.X, BareModule) or isinstance(game.Y, BareModule):
+        raise ValueError("value takes sets as players; for a module's weights, give Parameters(module)")
     if checked.threshold is not None:
         raise ValueError("value takes no threshold, which would stop short of the value; use solve")
     declared, guard = isinstance(game.payoff, Bilinear | ImplicitMatrix), CallGuard()
@@ -59,7 +61,7 @@ def value(
                 checked = replace(checked, max_seconds=checked.seconds - last_call)
         if most := checked.max_evaluations:
             checked = replace(checked, max_evaluations=max(int((1 - RESERVED_SHARE) * most) - guard.calls, 1))
-    outcome = run(game, checked, SaddlePoint(), started)
+    outcome = run(game, checked, SaddlePoint(may_train=False), started)
     solution = warned(outcome.solution, checked)
     x, y = solution.x_strategy, solution.y_strategy
     xs, ys = (strategy.points.reshape(len(strategy.weights), -1) for strategy in (x, y))

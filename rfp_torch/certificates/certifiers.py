@@ -93,6 +93,19 @@ class BySearch(Certifier):
             yield from (responses for responses, _ in growing_searches(context, profile))
 
 
+@dataclass(frozen=True)
+class ByTraining(Certifier):
+    """The best replies that training finds. The method brings them, since it also trains against them."""
+
+    assumes_convexity = False
+
+    def responses(self, context: Context, profile: Profile, request: Request) -> Sequence[Response]:
+        return ()
+
+    def first_responses(self, context: Context, profile: Profile) -> Iterator[Sequence[Response]]:
+        return iter(())
+
+
 def assumes_nothing(context: Context, regrets: Regrets) -> bool:
     """Say whether the bounds hold without any convexity that could only be tested."""
     structure = context.structure

@@ -6,7 +6,7 @@ from .. import __version__
 
 METHODS = (
     "auto, central, annealed, cutting_plane, randomized, mixed, lp, extragradient, double_oracle, ellipsoid, nested, "
-    "brown, grigoriadis_khachiyan, multiplicative_weights, centroid"
+    "brown, grigoriadis_khachiyan, multiplicative_weights, centroid, population"
 )
 KERNELS = "auto, hmc, nuts, reflective_hmc, hit_and_run, coordinate_hit_and_run, exact, pyro_hmc, pyro_nuts"
 

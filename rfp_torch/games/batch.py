@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from samplers.geometry.convex_set import ConvexSet
 from samplers.sets.joining import joined_sets
@@ -16,17 +17,20 @@ from samplers.sets.joining import joined_sets
 from .game import Game
 
 
-def columns_of(data: Any) -> tuple[Tensor, ...]:
-    """Check the data of a batch of games, and return its parts as tensors with a row for each game."""
-    given = data if isinstance(data, tuple) else [data]
-    advice = "data must be a tensor, or a tuple of them, with equally many rows and one row for each game"
+def columns_of(data: Any) -> tuple[tuple[Tensor, ...], Callable[[Sequence[Tensor]], Any]]:
+    """Check the data of a batch of games. Return its tensors, with a row for each game, and what makes a row of parts.
+
+    A row has the build of the data: a tensor, or tuples and dicts of them. A list is read as a tensor.
+    """
+    given, build = _pytree.tree_flatten(data, is_leaf=lambda part: isinstance(part, list))
+    advice = "data must be a tensor, or a tuple or dict of them, with equally many rows and one row for each game"
     try:
         parts = tuple(part if isinstance(part, Tensor) else _as_constant(part) for part in given)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"{advice}; use torch.stack on a list") from None
     if not all(part.ndim for part in parts) or len({len(part) for part in parts}) != 1:
         raise ValueError(advice)
-    return parts
+    return parts, lambda row: _pytree.tree_unflatten(row, build)
 
 
 def _as_constant(part: Any) -> Tensor:
@@ -36,12 +40,12 @@ def _as_constant(part: Any) -> Tensor:
 
 @dataclass(frozen=True)
 class Batch:
-    """payoff(x, y, row) on each row's own sets. With `tupled`, a row is a tuple with a part from each of `data`."""
+    """payoff(x, y, row) on each row's own sets. `assembled` makes a row from a part of each of `data`."""
 
     payoff: Callable[..., Any]
     spaces: tuple[Sequence[ConvexSet], Sequence[ConvexSet]]
     data: tuple[Tensor, ...]
-    tupled: bool
+    assembled: Callable[[Sequence[Tensor]], Any]
 
     def __len__(self) -> int:
         return len(self.spaces[0])
@@ -53,7 +57,7 @@ class Batch:
         return replace(self, spaces=(X, Y), data=tuple(part[list(chosen)] for part in self.data))
 
     def row(self, at: int) -> Any:
-        return tuple(part[at] for part in self.data) if self.tupled else self.data[0][at]
+        return self.assembled([part[at] for part in self.data])
 
     def game(self, at: int) -> Game:
         row = self.row(at)
@@ -72,4 +76,4 @@ class Batch:
     def payoffs(self, x: Tensor, y: Tensor) -> Tensor:
         """Of every game, at a pair of the summed one."""
         points = (joined.reshape(len(self), *spaces[0].shape) for joined, spaces in zip((x, y), self.spaces))
-        return torch.vmap(self.payoff)(*points, self.data if self.tupled else self.data[0]).reshape(len(self))
+        return torch.vmap(self.payoff)(*points, self.assembled(self.data)).reshape(len(self))

@@ -5,10 +5,14 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+from torch import nn
+
 from samplers.core.errors import PayoffError
 from samplers.functions.conventions import Role
 from samplers.functions.sharing import separated
-from samplers.geometry.convex_set import ConvexSet, check_set
+from samplers.geometry.convex_set import check_set
+from samplers.sets.parameters import Parameters
+from samplers.sets.unbounded import Reals
 
 from .payoffs import Bilinear, ImplicitMatrix
 
@@ -21,15 +25,25 @@ PAYOFF = Role(
 )
 
 
+class BareModule(Parameters, Reals):
+    """The weights of a module that was itself given as a player. Its results are trained copies of the module."""
+
+
 @dataclass(frozen=True, eq=False)
 class Game:
-    """min over x in X, max over y in Y, of payoff(x, y). `solve`, `gap` and `value` take one in place of the three."""
+    """min over x in X, max over y in Y, of payoff(x, y). `solve`, `gap` and `value` take one in place of the three.
+
+    A player is a set, or a module.
+    """
 
     payoff: Callable[..., Any]
-    X: ConvexSet
-    Y: ConvexSet
+    X: Any
+    Y: Any
 
     def __post_init__(self) -> None:
+        for name in ("X", "Y"):
+            if isinstance(player := getattr(self, name), nn.Module):
+                object.__setattr__(self, name, BareModule(player))
         if not callable(self.payoff):
             kind = type(self.payoff).__name__
             raise PayoffError(f"the payoff must be a function of x and y, not {kind}; for a matrix, use Bilinear(A)")

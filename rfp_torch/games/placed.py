@@ -49,8 +49,12 @@ class PlacedGame:
         return self.given.X.point_context() is not None
 
     @cached_property
+    def y_is_module(self) -> bool:
+        return self.given.Y.point_context() is not None
+
+    @property
     def has_module(self) -> bool:
-        return self.x_is_module or self.given.Y.point_context() is not None
+        return self.x_is_module or self.y_is_module
 
     @property
     def dimension(self) -> int:

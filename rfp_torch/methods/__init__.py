@@ -13,6 +13,7 @@ from .lp import LinearProgram
 from .multiplicative_weights import MultiplicativeWeights
 from .nested import Nested
 from .population.double_oracle import DoubleOracle
+from .population.learning import Population
 from .population.mixed import Mixed
 from .randomized import Randomized
 
@@ -33,6 +34,7 @@ METHODS: dict[str, type[Method]] = {
         GrigoriadisKhachiyan,
         MultiplicativeWeights,
         Centroid,
+        Population,
     )
 }
 

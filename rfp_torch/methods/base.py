@@ -39,6 +39,7 @@ class Step:
     beta: float | None = None
     acceptance: float | None = None
     value: float | None = None  # the profile's payoff, if the method knows it already
+    standard_error: float = 0.0  # of the gap, for a random payoff
     retracts: bool = False  # the bounds of its earlier rounds are not to be trusted
     hands_over: bool = False  # a later method of the plan may do better, whatever the reason to `stop`
     note: str = ""
@@ -69,6 +70,7 @@ class Needs:
     calls: bool = True  # False if it works from the graph or the matrix alone
     batches: bool = True  # False if it can do with a few points at a time
     only_values: bool = False  # it tests convexity and measures noise by its own secants
+    draws: bool = False  # it trains the players, on a payoff that may be random
     matrix: bool = False
     linearity: bool = False  # in x
 
@@ -129,6 +131,10 @@ class Method:
     def with_replies(self, context: Context, state: Any, replies: Sequence[Tensor]) -> Any:
         """Take in a better reply of each player. Returns None if the method has no use for them."""
         return None
+
+    def notes(self, context: Context, state: Any) -> tuple[str, ...]:
+        """Return what the result should say of the method's last state."""
+        return ()
 
     def closing_evaluations(self, context: Context, state: Any) -> float:
         """Estimate the evaluations that `last_steps` would need now, which a budget should keep back."""

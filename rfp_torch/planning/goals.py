@@ -8,7 +8,9 @@ from ..results.strategy import Strategy
 
 @dataclass(frozen=True)
 class SaddlePoint:
-    """`solve`: an equilibrium, which is mixed if it has to be."""
+    """`solve`: an equilibrium, which is mixed if it has to be. To differentiate it, rule out training."""
+
+    may_train: bool = True
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from ..analysis.analyse import Inquiry
 from ..games.placed import PlacedGame
 from ..methods.base import Method
 from ..methods.central import Central
-from .goals import FixedPair, Goal, Separable
+from .goals import FixedPair, Goal, SaddlePoint, Separable
 from .options import Options
 
 LARGEST_PROGRAM = 20_000  # coordinates, past which a bilinear graph goes to `central` and not to an LP
@@ -28,6 +28,7 @@ def inquiry_for(game: PlacedGame, options: Options, goal: Goal) -> Inquiry:
         needs_graph=options.verify,
         whole_graph=options.verify,
         matrix=is_program and sum(space.size for space in game.spaces) <= LARGEST_PROGRAM,
+        linearity_in_y=isinstance(goal, SaddlePoint) and game.x_is_module and not game.y_is_module,
         probe=options.kernel != "auto",
     )
 

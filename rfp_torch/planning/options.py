@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypedDict
@@ -22,6 +22,7 @@ from ..formats.writing import check_writable
 from ..methods import METHODS, check_method
 from ..methods.base import Method
 from ..oracles.budget import Limits
+from ..oracles.data import check_batches
 from ..responses.local.base import into
 from ..results.solution import Record, Solution
 from ..results.status import REMEDIES, SUCCESSES, ConvergenceWarning, Status
@@ -72,9 +73,16 @@ class RunOptions(_Searching, total=False):
 
 
 class SolveOptions(RunOptions, total=False):
-    """The keywords of `solve`."""
+    """The keywords of `solve`, but for its batches."""
 
     eps: float
+
+
+class TrainingOptions(SolveOptions, total=False):
+    """The keywords of the entry points whose players may be trained on batches."""
+
+    batches: Iterable[Any] | None
+    held_out: Iterable[Any] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,10 +107,12 @@ class Options:
     max_evaluations: int | None = None
     compile: bool | str = "auto"
     threshold: float | None = None
+    batches: Iterable[Any] | None = None
+    held_out: Iterable[Any] | None = None
 
     @classmethod
-    def of(cls, caller: str, given: Mapping[str, Any]) -> "Options":
-        check_options(caller, given, SolveOptions)
+    def of(cls, caller: str, given: Mapping[str, Any], known: type = SolveOptions) -> "Options":
+        check_options(caller, given, known)
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -128,6 +138,11 @@ class Options:
             raise ValueError(
                 "warm_start must be a Solution; read a saved one with rfp.load(path), or give a point as `start`"
             )
+        for name in ("batches", "held_out"):
+            if getattr(self, name) is not None:
+                check_batches(name, getattr(self, name))
+        if self.held_out is not None and self.batches is None:
+            raise ValueError("held_out needs `batches` too, on which the replies are trained")
         if self.checkpoint is not None:
             check_writable(self.checkpoint)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ..certificates.certifiers import ByConvexity, BySearch, Certifier
+from ..certificates.certifiers import ByConvexity, BySearch, ByTraining, Certifier
 from ..context import Context
 from ..methods.base import Method
 from ..responses.convexity import ByChords, ByPlanes, ConvexityTest, InBatches
@@ -27,6 +27,8 @@ class Stage:
     def of(cls, method: Method, search: SearchPolicy, options: Options) -> "Stage":
         """Fit the parts to the method's needs. `search` is the policy that the budget affords."""
         needs, verifies = method.needs, options.verify
+        if needs.draws:
+            return cls(method, ByTraining(), search, ByPlanes(), probes=False, remembers=False)
         certifier = ByConvexity(verifies, needs.calls) if needs.convexity else BySearch(verifies)
         if needs.only_values:
             test = ByChords(sweeps=not options.named_method)

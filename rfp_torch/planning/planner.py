@@ -156,7 +156,8 @@ class _Choice:
         return [Extragradient()] if self.game.both_can("project") else []
 
     def _named(self, method: Method) -> list[Method]:
-        method = self._searcher(method) if isinstance(method, Mixed) else method
+        if isinstance(method, Mixed) and isinstance(self.goal, OneDesign):  # its counterpart for one x
+            method = self._searcher(method)
         if reason := method.unfit(self.game, self.structure):
             able = [other.name for other in self._automatic() if other.needs.convexity] or ["auto"]
             raise ValueError(f"method {method.name!r} cannot take this game: {reason}. Use method={able[-1]!r}")
@@ -174,7 +175,8 @@ class _Choice:
     def _seeks_locally(self) -> bool:
         game = self.game
         large = isinstance(self.goal, OneDesign) and game.spaces[0].dimension >= LEAST_LOCAL
-        wanted = game.x_is_module or (large and (game.is_unbounded or game.sole_player is None))
+        is_one_model = isinstance(self.goal, OneDesign) or self.structure.linear_in_y or game.sole_player is not None
+        wanted = (game.x_is_module and is_one_model) or (large and (game.is_unbounded or game.sole_player is None))
         return wanted and not self.options.verify and self._fits(Local())
 
     def _for_unbounded(self) -> list[Method]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from torch import Tensor
 
@@ -26,8 +27,13 @@ CAVEATS = {
     Certificate.STATISTICAL: "statistical, at 99% confidence, if the payoff is convex-concave, which was only tested",
     Certificate.EMPIRICAL: "empirical: the best responses that a search found; the true gap may be larger",
 }
+MOST_NAMED = 5  # broken constraints, in the note on them
 BROKEN = "x breaks a constraint:"
 WITHIN_RADIUS = "the bounds hold only within a radius of"  # how that note starts, in the files of every release
+
+
+def with_error(gap: float, standard_error: float) -> str:
+    return f"{gap:.3g} ± {standard_error:.2g}" if standard_error else f"{gap:.3g}"
 
 
 def caveat(certificate: Certificate, verified: bool) -> str:
@@ -38,7 +44,9 @@ def caveat(certificate: Certificate, verified: bool) -> str:
 class Bounds:
     """lower ≤ inf F(·, y) and sup F(x, ·) ≤ upper, in the sense of `certificate`. `gap` is their difference.
 
-    `verified` says that they assume nothing about F but its graph.
+    `verified` says that they assume nothing about F but its graph. For a random payoff they are on its mean, and
+    `standard_error` is that of the gap. `x_reply` and `y_reply` are the best replies that were found, to y and to x, as
+    the payoff takes them: points, or trained copies of a module.
     """
 
     lower: float
@@ -46,6 +54,9 @@ class Bounds:
     certificate: Certificate
     notes: tuple[str, ...] = ()
     verified: bool = False
+    standard_error: float = 0.0
+    x_reply: Any = field(default=None, compare=False, repr=False)
+    y_reply: Any = field(default=None, compare=False, repr=False)
 
     @property
     def gap(self) -> float:
@@ -53,9 +64,8 @@ class Bounds:
         return self.upper - self.lower
 
     def __str__(self) -> str:
-        line = (
-            f"gap {self.gap:.3g} in [{self.lower:.10g}, {self.upper:.10g}] ({caveat(self.certificate, self.verified)})"
-        )
+        gap, meaning = with_error(self.gap, self.standard_error), caveat(self.certificate, self.verified)
+        line = f"gap {gap} in [{self.lower:.10g}, {self.upper:.10g}] ({meaning})"
         return "\nnote: ".join([line, *self.notes])
 
 
@@ -92,3 +102,10 @@ def brief(violation: Violation) -> str:
         return f"{violation.player.upper()} is not convex: a chord leaves it; see .violation"
     shape, side = ("convex", "above") if violation.player == "x" else ("concave", "below")
     return f"the payoff is not {shape} in {violation.player}: {violation.excess:.3g} {side} a chord; see .violation"
+
+
+def broken_constraints(excess: Tensor, allowed: float) -> tuple[str, ...]:
+    """Make the note that names the multipliers whose constraints are broken by more than is allowed, if any are."""
+    worst = excess.argsort(descending=True)[: min(int((excess > allowed).sum()), MOST_NAMED)]
+    named = ", ".join(f"that of y[{at}] by {excess[at]:.3g}" for at in worst)
+    return (f"{BROKEN} {named}",) if named else ()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from samplers.core.tensors import show
 
-from .bounds import BROKEN, WITHIN_RADIUS, Certificate, caveat
+from .bounds import BROKEN, WITHIN_RADIUS, Certificate, caveat, with_error
 from .status import REMEDIES
 from .strategy import Strategy
 
@@ -50,7 +50,7 @@ def _rows(solution: Any) -> Iterator[tuple[str, str]]:
     is_estimate = holds_cases(solution) and solution.certificate == Certificate.EMPIRICAL
     meaning = DESIGN_CAVEAT if is_estimate else caveat(solution.certificate, solution.verified)
     yield "value", f"{solution.value:.10g}  in [{solution.lower:.10g}, {solution.upper:.10g}]"
-    yield "gap", f"{solution.gap:.3g}  ({scope}{meaning})"
+    yield "gap", f"{with_error(solution.gap, solution.standard_error)}  ({scope}{meaning})"
     yield "x", _described(solution.x_strategy, are_cases=False)
     yield "y", _described(solution.y_strategy, holds_cases(solution))
     yield from (("note", note) for note in solution.notes if not note.startswith(BROKEN))

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from samplers.core.tensors import Array
 
+NOT_STORED = {"key": ""}  # the metadata of a field that no file holds
+
 
 def stored_as(key: str) -> dict[str, str]:
     """The metadata of a field that saved files know by another name."""
@@ -26,7 +28,7 @@ def _key(field: Field[Any]) -> str:
 
 def to_plain(value: Any) -> Any:
     if is_dataclass(value):
-        return {_key(field): to_plain(getattr(value, field.name)) for field in fields(value)}
+        return {_key(field): to_plain(getattr(value, field.name)) for field in fields(value) if _key(field)}
     if isinstance(value, tuple | list):
         return [to_plain(item) for item in value]
     if isinstance(value, np.ndarray):

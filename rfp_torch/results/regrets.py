@@ -1,7 +1,7 @@
 """How much each player could gain by changing its strategy. A saddle point's bounds are derived from that here."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .bounds import Bounds, Certificate
 
@@ -19,6 +19,7 @@ class Regrets:
     bounds: tuple[float, ...]
     certificate: Certificate
     verified: bool = False
+    standard_error: float = 0.0  # of the gap, for a random payoff
 
     @property
     def gap(self) -> float:
@@ -27,12 +28,12 @@ class Regrets:
 
     def unbounded(self, certificate: Certificate) -> "Regrets":
         """Give up the bounds, and keep the costs."""
-        return replace(self, bounds=(-math.inf,) * len(self.costs), certificate=certificate, verified=False)
+        return Regrets(self.costs, (-math.inf,) * len(self.costs), certificate)
 
     def of_saddle(self) -> Bounds:
         """Derive the bounds on the value of a game in which x pays F to y: inf F(·, y) and sup F(x, ·)."""
         of_x, of_y = self.bounds
-        return Bounds(of_x, 0.0 - of_y, self.certificate, verified=self.verified)
+        return Bounds(of_x, 0.0 - of_y, self.certificate, verified=self.verified, standard_error=self.standard_error)
 
 
 def zero_sum_costs(value: float) -> tuple[float, float]:

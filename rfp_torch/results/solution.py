@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -12,10 +12,10 @@ from torch import Tensor
 from . import storage
 from .bounds import Certificate, Violation
 from .display import as_html, as_text, holds_cases
-from .plain import from_plain, to_plain
+from .plain import NOT_STORED, from_plain, to_plain
 from .plotting import plot_solution
 from .status import Status
-from .strategy import Strategy
+from .strategy import NotAvailable, Strategy
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Solution:
     `lower` ≤ inf F(·, y) and sup F(x, ·) ≤ `upper`, in the sense of `certificate`, so the game's value lies between
     them, as does `value`, the pair's own payoff. `history` has a `Record` for each round, and `evaluations` counts the
     points at which the payoff was evaluated. `violation` holds the points that showed it not to be convex-concave.
-    `verified` says that the bounds assume nothing about the payoff but its graph.
+    `verified` says that the bounds assume nothing about the payoff but its graph. For a random payoff they are on its
+    mean, and `standard_error` is that of the gap; it is zero for a payoff that repeats.
     """
 
     x_strategy: Strategy
@@ -65,6 +66,8 @@ class Solution:
     verified: bool = False
     _extents: tuple[Tensor, ...] = ()  # the corners of each set that has two coordinates, for the plot
     _pinned: tuple[bool, ...] = ()  # whether each set is a single point, which the plot leaves out
+    standard_error: float = 0.0
+    _gives_modules: tuple[bool, ...] = field(default=(False, False), metadata=NOT_STORED)  # for a bare module
 
     @property
     def gap(self) -> float:
@@ -72,16 +75,16 @@ class Solution:
         return self.upper - self.lower
 
     @property
-    def x(self) -> Tensor:
-        """The minimiser's point, in X's shape. Raises if its strategy is mixed."""
-        return _only_point("x", self.x_strategy)
+    def x(self) -> Any:
+        """The minimiser's point, in X's shape; for a bare module, a trained copy. Raises if its strategy is mixed."""
+        return _only_point("x", self.x_strategy, self._gives_modules[0])
 
     @property
-    def y(self) -> Tensor:
-        """The maximiser's point, in Y's shape. Raises if its strategy is mixed."""
+    def y(self) -> Any:
+        """The maximiser's point, in Y's shape; for a bare module, a trained copy. Raises if its strategy is mixed."""
         if holds_cases(self) and (count := len(self.y_strategy.weights)) > 1:
-            raise _NoSinglePoint(f"x has {count} worst cases, and no single y; they are y_strategy.points, worst first")
-        return _only_point("y", self.y_strategy)
+            raise NotAvailable(f"x has {count} worst cases, and no single y; they are y_strategy.points, worst first")
+        return _only_point("y", self.y_strategy, self._gives_modules[1])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution atomically. `rfp.load` reads it back, and `warm_start=` goes on from it."""
@@ -112,14 +115,11 @@ def run_tree(solution: Solution) -> Any:
     return solution._run
 
 
-class _NoSinglePoint(ValueError, AttributeError):
-    """Also an `AttributeError`, so that `hasattr` can ask."""
-
-
-def _only_point(name: str, strategy: Strategy) -> Tensor:
+def _only_point(name: str, strategy: Strategy, as_module: bool) -> Any:
     if len(strategy.weights) > 1:
-        raise _NoSinglePoint(
-            f"{name} is a mixed strategy over {len(strategy.weights)} points, and their average would mean nothing; "
-            f"use {name}_strategy.points and .weights, or {name}_strategy.sample()"
+        kind = "modules" if as_module else "points"
+        raise NotAvailable(
+            f"{name} is a mixed strategy over {len(strategy.weights)} {kind}, and their average would mean nothing; "
+            f"use {name}_strategy.{kind} and .weights, or {name}_strategy.sample()"
         )
-    return strategy.points[0]
+    return strategy.modules[0] if as_module else strategy.points[0]

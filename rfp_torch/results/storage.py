@@ -16,7 +16,7 @@ from ..formats.errors import FormatError
 from ..formats.writing import replacing
 
 MAGIC = "rfp-torch solution"
-VERSION = 2
+VERSION = 3
 HEADER = "header.json"
 
 

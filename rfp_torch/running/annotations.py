@@ -14,20 +14,22 @@ from samplers.geometry.convex_set import ConvexSet
 
 from ..context import Context
 from ..games.expected import ExpectedPayoff, scope_note
-from ..results.bounds import BROKEN
+from ..oracles.stochastic import StochasticOracle
+from ..results.bounds import broken_constraints
 from ..results.solution import Solution
 from ..results.strategy import Strategy, all_pairs
-from .radii import RADII
+from .radii import MEETS, RADII
 
 LOADING_SHARE = 1e-5  # of the payoff, that rounding its weights may move it by unremarked, as float32 itself does
 GRID = 33
-MOST_NAMED = 5  # broken constraints, in the note on them
 NOTE_EVALUATIONS = 2  # that the note on broken constraints takes
 
 
 def annotated(context: Context, solution: Solution, whole_Y: ConvexSet | None) -> Solution:
     """With what only a plot or a note needs, as far as the budgets allow."""
     given = context.game.given
+    if isinstance(context.oracle, StochasticOracle):  # its values are in the modules' own dtypes already
+        return solution
     if whole_Y is not None:
         with suppress(OutOfTime), context.budget.until(math.inf):  # this one is worth a call past the deadline
             solution = replace(solution, notes=(*_broken_constraints(context, whole_Y, solution), *solution.notes))
@@ -56,20 +58,20 @@ def _notes_on_loading(context: Context, solution: Solution) -> list[str]:
     return [f"after `load` rounds the weights, the payoff is {stored:.6g}; call `.double()` on the module to keep them"]
 
 
-def _broken_constraints(context: Context, given: ConvexSet, solution: Solution) -> list[str]:
+def _broken_constraints(context: Context, given: ConvexSet, solution: Solution) -> tuple[str, ...]:
     """A note that names them. A multiplier is an unbounded coordinate of y, whose constant slope is the excess."""
     free, box = given.unbounded_coordinates, context.game.spaces[1]
     if free is None or not context.structure.differentiable or len(solution.x_strategy.weights) > 1:
-        return []
-    x, y = (point.reshape(1, -1).to(box.center) for point in (solution.x, box.center))
+        return ()
+    x, y = (point.reshape(1, -1).to(box.center) for point in (solution.x_strategy.points, box.center))
     free, elsewhere = free.to(y.device), box.spread_points(1, make_generator(0, y.device))
     slopes, other = context.oracle.evaluate(x, torch.cat([y, torch.where(free, elsewhere, y)]), [1])[1][0]
     noise = MARGIN * context.oracle.noise(slopes)
     has_floor = y[0] > given.center.to(y)  # the box of an orthant lies to one side
-    excess = torch.where(free & ((slopes - other).abs() <= noise), torch.where(has_floor, slopes, slopes.abs()), 0)
-    count = int((excess > max(noise, context.eps / RADII[0])).sum())
-    named = (f"that of y[{at}] by {excess[at]:.3g}" for at in excess.argsort(descending=True)[: min(count, MOST_NAMED)])
-    return [f"{BROKEN} {', '.join(named)}"] if count else []
+    is_multiplier = free & ((slopes - other).abs() <= noise)
+    excess = torch.where(is_multiplier, torch.where(has_floor, slopes, slopes.abs()), 0)
+    broken = broken_constraints(excess, max(noise, context.eps / RADII[0]))
+    return broken or ((MEETS,) if context.game.x_is_module and torch.equal(is_multiplier, free) else ())
 
 
 def _landscape(context: Context) -> Tensor | None:

@@ -99,7 +99,7 @@ def first_answer(context: Context, plan: Plan, stage: Stage, warm: Warm | None) 
     try:
         value = oracle.expected(*profile)
     except OutOfTime:
-        if not oracle.adapter:
+        if context.game.is_declared:
             x, y = profile
             value = float(x.weights @ oracle.function.value_and_grad([x.points, y.points[:1]], [])[0])
         elif first and plan.takes_incumbent:

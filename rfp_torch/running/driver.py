@@ -90,6 +90,7 @@ class Driver:
             run, status, answer = conclude(self.context, self._plan, self.run, held, status, self._screened)
         self._check_functions()
         self._adopt(run)
+        self.answer = answer
         return self._solution(answer, status)
 
     def _rounds(self) -> Status:

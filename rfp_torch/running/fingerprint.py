@@ -11,6 +11,7 @@ from samplers.geometry.convex_set import ConvexSet
 
 from ..context import Context
 from ..oracles.closed_forms import UnstoredMatrix
+from ..oracles.stochastic import StochasticOracle
 
 SCHEME = 2
 RAYS = 16  # from each centre
@@ -51,6 +52,9 @@ def _pattern(rows: int, columns: int, device: torch.device, salt: str = "") -> T
 
 
 def fingerprint(context: Context) -> Fingerprint:
+    if isinstance(context.oracle, StochasticOracle):  # a module that is built again has other first weights
+        sizes = tuple(learner.space.center.new_tensor([len(learner.start)]) for learner in context.oracle.learners)
+        return Fingerprint(sizes, context.oracle.signature(), SCHEME)
     function, device = context.oracle.function, context.game.device
     spaces = [space.truncated_to(1.0).to(device) for space in context.game.spaces]
     if isinstance(function, UnstoredMatrix):

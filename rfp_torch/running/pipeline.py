@@ -1,24 +1,28 @@
 """The one way from arguments to a verdict, which every entry point takes:
 
 game → reductions → analysis → a plan of stages → { propose a profile → certify it } → verdict → Solution
+
+A game that is trained on draws skips the reductions and the analysis, and has an oracle of its own.
 """
 
 import math
 import time
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from samplers.compiled.compiler import Compiler
 from samplers.core.clock import OutOfTime, until
+from samplers.core.errors import PayoffError, RandomFunction
 from samplers.core.tensors import draw_seed, make_generator, own_autograd
 from samplers.functions.batched import MEMORY, Batched
 from samplers.functions.guard import CallGuard
 from samplers.geometry.convex_set import ConvexSet
 
 from ..analysis.analyse import analyse
-from ..analysis.structure import Refuted
+from ..analysis.structure import Refuted, Structure
 from ..context import Context
 from ..games.game import Game
 from ..games.placed import PlacedGame
@@ -26,28 +30,36 @@ from ..oracles.budget import Budget
 from ..oracles.oracle import Oracle
 from ..oracles.ranks import ONE_RANK, Ranks
 from ..oracles.sampling import Sampling
-from ..planning.goals import Goal, OneDesign, SaddlePoint
+from ..oracles.stochastic import StochasticOracle
+from ..planning import training
+from ..planning.goals import FixedPair, Goal, OneDesign, SaddlePoint
 from ..planning.inquiry import inquiry_for
 from ..planning.options import Options, starts_of
+from ..planning.plan import Plan
 from ..planning.planner import plan
 from ..results.solution import Solution
 from .annotations import NOTE_EVALUATIONS, annotated
 from .concluding import limit_of
 from .driver import Driver
 from .radii import may_gain_by_radii, within_radii
-from .reporting import unstarted
+from .reporting import replies_of, unstarted
 from .resuming import begin
 
+ONE_MODEL = (
+    "x is one model, as from `minimax`. A mixture needs training on copies, for which the payoff must reach the "
+    "weights only through its argument"
+)
 COARSE_EPS = 1e-4  # from which a heavy model is left in float32
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A solution, with the last method's state and the adapter that called the payoff, where there were any."""
+    """A solution, with the last method's state, the adapter that called the payoff, and a fixed pair's best replies."""
 
     solution: Solution
     state: Any = None
     adapter: Batched | None = None
+    replies: tuple[Any, ...] = (None, None)
 
 
 def run(game: Game, options: Options, goal: Goal, started: float | None = None) -> Outcome:
@@ -57,7 +69,8 @@ def run(game: Game, options: Options, goal: Goal, started: float | None = None) 
     solves = isinstance(goal, SaddlePoint | OneDesign)
     if whole and not (solves and may_gain_by_radii(game, whole.solution, options)):
         return whole
-    boxed_goal = OneDesign() if game.X.point_context() else goal  # a module's weights are never mixed
+    # Unless a method is named, a module that was not trained faces weights or multipliers, and so stays one model.
+    boxed_goal = OneDesign() if game.X.point_context() and not options.named_method else goal
 
     def solved(boxed: Game, boxed_options: Options) -> Solution | None:
         outcome = attempt(boxed, boxed_options, boxed_goal, started, whole_Y=game.Y)
@@ -80,9 +93,7 @@ def attempt(
             with until(math.inf if options.distributed else limits.last_moment):
                 placed = PlacedGame.of(game, options.device, is_truncated=whole_Y is not None)
                 ranks = Ranks.joined(placed.device) if options.distributed else ONE_RANK
-                oracle = Oracle(placed, Budget(limits, ranks, guard), ranks, options.memory or MEMORY)
-                with oracle.budget.keeping(0 if whole_Y is None else NOTE_EVALUATIONS):
-                    found = _until_unrefuted(oracle, options, goal)
+                found = _Attempt(placed, Budget(limits, ranks, guard), ranks, options, goal).solved()
         except OutOfTime as cause:
             name = options.method if isinstance(options.method, str) else options.method.name
             return Outcome(unstarted(game, guard, name, limit_of(cause), time.perf_counter() - started))
@@ -92,37 +103,100 @@ def attempt(
         if isinstance(goal, SaddlePoint | OneDesign):
             solution = annotated(driver.context, solution, whole_Y)
             driver.save(lambda: solution)
-    return Outcome(solution, driver.run.state, oracle.adapter)
+        replies = replies_of(driver.context, driver.answer) if isinstance(goal, FixedPair) else (None, None)
+    return Outcome(solution, driver.run.state, driver.context.oracle.adapter, replies)
 
 
-def _until_unrefuted(oracle: Oracle, options: Options, goal: Goal) -> tuple[Driver, Solution] | None:
-    """Analyse, plan and run. A finding that is refuted voids the run, and gives a new plan. Each can fall only once."""
-    game, checkpoint, distrusted = oracle.game, options.checkpoint, None
-    inquiry, start = inquiry_for(game, options, goal), starts_of(options.start, game.spaces)
-    sampling = _sampling(game, options, oracle.ranks)
-    while True:
-        structure = analyse(oracle, inquiry, distrusted)
-        if not (chosen := plan(game, structure, options, goal)).stages:
-            return None
+@dataclass(frozen=True)
+class _Attempt:
+    """One game and one budget, and the two ways to solve it."""
+
+    game: PlacedGame
+    budget: Budget
+    ranks: Ranks
+    options: Options
+    goal: Goal
+
+    def solved(self) -> tuple[Driver, Solution] | None:
+        game, options, goal = self.game, self.options, self.goal
+        if training.must_train(game, options, goal):
+            return self._trained(self._stochastic_oracle())
+        if training.prefers_training(game, options, goal):
+            oracle = self._stochastic_oracle()
+            if training.is_trainable(oracle) and not training.is_better_analysed(oracle):
+                return self._trained(oracle)
+        try:
+            with self.budget.keeping(NOTE_EVALUATIONS if game.is_truncated else 0):
+                return self._analysed(Oracle(game, self.budget, self.ranks, options.memory or MEMORY))
+        except PayoffError as error:
+            if not (training.may_train(game, options, goal) and (game.has_module or isinstance(error, RandomFunction))):
+                raise
+            refusal = error
+        try:
+            oracle = self._stochastic_oracle()
+        except (ValueError, TypeError):
+            raise refusal from refusal.__cause__
+        if not training.survives(refusal, oracle):
+            raise refusal
+        return self._trained(oracle)
+
+    def _analysed(self, oracle: Oracle) -> tuple[Driver, Solution] | None:
+        """Analyse, plan and run. A finding that is refuted voids the run, and gives a new plan. Each falls once."""
+        game, options, goal, checkpoint, distrusted = self.game, self.options, self.goal, self.options.checkpoint, None
+        inquiry, sampling = inquiry_for(game, options, goal), _sampling(game, options, self.ranks)
+        notes: tuple[str, ...] = ()
+        while True:
+            structure, trainer = analyse(oracle, inquiry, distrusted), None
+            if training.turns_to_training(game, structure, options, goal):
+                with suppress(PayoffError):  # it reads `Parameters` by a closure, which only analysis can follow
+                    trainer = self._stochastic_oracle()
+                if trainer and training.is_trainable(trainer):
+                    return self._trained(trainer)
+                notes = (ONE_MODEL,) if game.x_is_module and isinstance(goal, SaddlePoint) else notes
+                goal = OneDesign() if game.x_is_module else goal
+            if not (chosen := plan(game, structure, options, goal)).stages:
+                return None
+            chosen = replace(chosen, notes=(*chosen.notes, *notes))
+            try:
+                return replace(self, goal=goal).driven(oracle, structure, sampling, chosen, checkpoint)
+            except Refuted as refuted:
+                distrusted, checkpoint, oracle.incumbent = refuted.graph or distrusted, None, None
+
+    def _stochastic_oracle(self) -> StochasticOracle:
+        options = self.options
+        seed = self.ranks.largest(draw_seed(make_generator(options.seed, torch.device("cpu"))) % 2**31)
+        with self.budget.until(math.inf):  # the first calls are made whatever the clock says, so that there is a result
+            return StochasticOracle(
+                self.game, self.budget, self.ranks, options.memory or MEMORY, seed, options.batches, options.held_out
+            )
+
+    def _trained(self, oracle: StochasticOracle) -> tuple[Driver, Solution]:
+        sampling, chosen = (
+            _sampling(self.game, self.options, self.ranks),
+            training.training_plan(self.options, self.goal),
+        )
+        return self.driven(oracle, Structure(), sampling, chosen, self.options.checkpoint)
+
+    def driven(
+        self, oracle: Oracle, structure: Structure, sampling: Sampling, chosen: Plan, checkpoint: Any
+    ) -> tuple[Driver, Solution]:
+        options = self.options
         context = Context(
-            game=game,
+            game=self.game,
             structure=structure,
             oracle=oracle,
-            budget=oracle.budget,
+            budget=self.budget,
             sampling=sampling,
             search=chosen.search,
             convexity=chosen.stages[0].convexity,
             eps=options.eps,
             verify=options.verify,
-            one_design=isinstance(goal, OneDesign),
-            start=start,
+            one_design=isinstance(self.goal, OneDesign),
+            start=starts_of(options.start, self.game.spaces),
             threshold=options.threshold,
         )
-        try:
-            driver = Driver(context, chosen, options, begin(context, chosen, options, goal, checkpoint))
-            return driver, driver.solve()
-        except Refuted as refuted:
-            distrusted, checkpoint, oracle.incumbent = refuted.graph or distrusted, None, None
+        driver = Driver(context, chosen, options, begin(context, chosen, options, self.goal, checkpoint))
+        return driver, driver.solve()
 
 
 def _guard(options: Options) -> CallGuard:

@@ -18,6 +18,7 @@ from ..results.strategy import Strategy
 RADII = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 ROOMY = 0.5  # of the radius: an answer within this is not held back by it
 NEARLY_SOLVED = 1e-6  # a relative gap on the whole set, that no bound on a box would improve
+MEETS = "x meets the constraints that the multipliers price"
 SOLVED = (Status.CONVERGED, Status.PRECISION_LIMIT)
 
 
@@ -62,7 +63,7 @@ def may_gain_by_radii(game: Game, whole: Solution, options: Options) -> bool:
     stalled = whole.status == Status.ITERATION_LIMIT or (
         whole.status == Status.PRECISION_LIMIT and whole.gap == math.inf
     )
-    limited = options.max_rounds or options.max_evaluations
+    limited = options.max_rounds or options.max_evaluations or whole.method == "population"
     return is_unbounded and stalled and not limited and not whole.gap < NEARLY_SOLVED * (1 + abs(whole.value))
 
 
@@ -84,8 +85,15 @@ def within_radii(
         if not cramped or solution.status not in SOLVED:
             break
     assert last
+    if may_train and not cramped and _meets_constraints(solution):
+        return replace(solution, evaluations=spent, _run=None)
     trend = _trend(values, whole, options.eps) if len(values) == len(RADII) and cramped else ()
     return replace(last, evaluations=spent, notes=(*last.notes, *trend))
+
+
+def _meets_constraints(solution: Solution) -> bool:
+    """A local minimum that breaks no constraint has no worse case at any larger multipliers, so no radius limits it."""
+    return solution.method == "local" and solution.status == Status.CONVERGED and MEETS in solution.notes
 
 
 def _trend(values: Sequence[float], whole: Solution | None, eps: float) -> tuple[str, ...]:

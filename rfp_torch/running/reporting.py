@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,16 +13,22 @@ from samplers.core.clock import OutOfCalls
 from samplers.functions.batched import Probe
 from samplers.functions.conventions import conventions
 from samplers.functions.guard import CallGuard
+from samplers.functions.substitution import StandIn
+from samplers.geometry.convex_set import ConvexSet
 
 from ..certificates.rounding import is_covered
 from ..context import Context
-from ..games.game import Game, on_points
+from ..games.game import BareModule, Game, on_points
+from ..methods.population.learning import LOCAL_REPLIES
+from ..oracles.learners import ModuleLearner
+from ..oracles.stochastic import StochasticOracle
 from ..planning.plan import Plan
 from ..results.bounds import Certificate, brief
+from ..results.modules import Template
 from ..results.plain import to_plain
 from ..results.solution import Record, Solution
 from ..results.status import Status
-from ..results.strategy import pure, reshaped
+from ..results.strategy import Strategy, of_modules, of_states, pure, reshaped
 from .run import Answer, Run
 from .verdict import claimed
 
@@ -35,8 +42,8 @@ def unstarted(game: Game, guard: CallGuard, method: str, status: Status, seconds
     """The budget ran out while the sets or the payoff were being made ready: any pair, with no bounds."""
     pair, value = guard.first_call or _any_pair(game, guard)
     return Solution(
-        x_strategy=reshaped(pure(pair[0][0]), game.X.shape),
-        y_strategy=reshaped(pure(pair[1][0]), game.Y.shape),
+        x_strategy=with_modules(game.X, reshaped(pure(pair[0][0]), game.X.shape)),
+        y_strategy=with_modules(game.Y, reshaped(pure(pair[1][0]), game.Y.shape)),
         value=value,
         lower=-math.inf,
         upper=math.inf,
@@ -46,6 +53,7 @@ def unstarted(game: Game, guard: CallGuard, method: str, status: Status, seconds
         evaluations=guard.calls,
         seconds=seconds,
         notes=("the budget ran out while the game was being made ready, before any search or bound",),
+        _gives_modules=_are_bare(game),
     )
 
 
@@ -65,8 +73,8 @@ def to_solution(
     (x, y), bounds = answer.profile, claimed(context, answer).of_saddle()
     no_extent = [x.weights[:0]] * 2
     return Solution(
-        x_strategy=reshaped(x, X.shape),
-        y_strategy=reshaped(y, Y.shape),
+        x_strategy=_presented(context, 0, reshaped(x, X.shape)),
+        y_strategy=_presented(context, 1, reshaped(y, Y.shape)),
         value=answer.value,
         lower=bounds.lower,
         upper=bounds.upper,
@@ -77,6 +85,7 @@ def to_solution(
         seconds=seconds,
         history=tuple(history),
         notes=(
+            *(() if run.state is None else method.notes(context, run.state)),
             *context.notes,
             *plan.notes,
             *run.notes,
@@ -92,7 +101,38 @@ def to_solution(
         ),
         _pinned=(not X.dimension, not Y.dimension) if context.sole_player else (),
         verified=bounds.verified,
+        standard_error=bounds.standard_error,
+        _gives_modules=_are_bare(context.game.given),
     )
+
+
+def _are_bare(game: Game) -> tuple[bool, ...]:
+    return isinstance(game.X, BareModule), isinstance(game.Y, BareModule)
+
+
+def with_modules(space: ConvexSet, strategy: Strategy) -> Strategy:
+    """Let a strategy on a module's weights be had as modules, if that module can be copied."""
+    if isinstance(context := space.point_context(), StandIn):
+        with suppress(ValueError):
+            return of_modules(strategy, Template(context.module, context.layout.trained))
+    return strategy
+
+
+def _presented(context: Context, player: int, strategy: Strategy) -> Strategy:
+    if isinstance(context.oracle, StochasticOracle) and isinstance(
+        each := context.oracle.learners[player], ModuleLearner
+    ):
+        return of_modules(strategy, each.template)
+    return with_modules((context.game.given.X, context.game.given.Y)[player], strategy)
+
+
+def replies_of(context: Context, answer: Answer) -> tuple[Any, ...]:
+    """Give the best replies as the payoff takes them: points in their sets' shapes, or modules."""
+    replies = []
+    for player, (space, row) in enumerate(zip(context.game.spaces, answer.replies)):
+        strategy = _presented(context, player, reshaped(of_states(row[None], row.new_ones(1), space.size), space.shape))
+        replies.append(getattr(strategy, "modules", strategy.points)[0])
+    return tuple(replies) or (None, None)
 
 
 def _counted_probes(context: Context) -> int:
@@ -122,6 +162,8 @@ def _notes_on_curvature(context: Context, answer: Answer) -> Iterator[str]:
 
 
 def _notes_on(run: Run, answer: Answer) -> Iterator[str]:
+    if run.method == "population":
+        yield LOCAL_REPLIES
     if run.violation:
         yield brief(run.violation) + ("; auto turned to mixed strategies" if run.method == "mixed" else "")
     if len(answer.profile[0].weights) > 1:

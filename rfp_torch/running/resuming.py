@@ -43,6 +43,8 @@ def begin(
     settings = Settings(repr(options.method), repr(options.kernel), str(options.seed), isinstance(goal, OneDesign))
     fresh = Run(settings, None, context.generator.get_state(), method=plan.methods[0].name)
     if isinstance(goal, FixedPair):
+        if plan.methods[0].needs.draws:
+            return Start(fresh, Warm((goal.x, goal.y)))
         return Start(fresh, where_defined(context, (goal.x, goal.y)))
     if isinstance(goal, Separable):
         return Start(fresh)
@@ -149,5 +151,5 @@ def _strategies(solution: Solution, context: Context, state: Any) -> Warm | None
             return None
         if not context.structure.bilinear:  # strictly inside, unless the payoff can be evaluated anywhere
             points = torch.where(player.space.inside(points)[:, None], points, points.lerp(player.space.center, 1e-11))
-        flat.append(Strategy(points, strategy.weights.to(context.game.device)))
+        flat.append(replace(strategy, points=points, weights=strategy.weights.to(context.game.device)))
     return Warm(tuple(flat), state)

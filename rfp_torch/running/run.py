@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..oracles.oracle import Incumbent
 from ..results.bounds import Certificate, Violation
-from ..results.plain import stored_as
+from ..results.plain import NOT_STORED, stored_as
 from ..results.regrets import Regrets
 from ..results.status import Status
 from ..results.strategy import Profile
@@ -23,6 +23,7 @@ class Answer:
     profile: Profile
     regrets: Regrets
     is_tested: bool = False
+    replies: tuple[Tensor, ...] = field(default=(), metadata=NOT_STORED)  # the best that were found
 
     @property
     def value(self) -> float:

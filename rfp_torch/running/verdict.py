@@ -100,7 +100,8 @@ def answer_of(context: Context, stage: Stage, step: Step) -> Answer:
         bounds = [-math.inf if cost < bound - allowed else bound for bound, cost in zip(bounds, reached)]
         if regrets.verified and -math.inf in bounds and regrets.gap < math.inf:
             check_graph(context, *profile)
-    return Answer(profile, replace(regrets, bounds=tuple(map(min, bounds, reached))))
+    regrets = replace(regrets, bounds=tuple(map(min, bounds, reached)), standard_error=step.standard_error)
+    return Answer(profile, regrets, replies=tuple(response.point for response in step.responses))
 
 
 def _feasible(context: Context, stage: Stage, step: Step) -> Step:

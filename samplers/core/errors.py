@@ -25,6 +25,10 @@ class PayoffError(ValueError):
     """A user's function cannot be called, is random, or is not finite."""
 
 
+class RandomFunction(PayoffError):
+    """Two calls of a user's function at one point would differ, by its draws or by its layers' statistics."""
+
+
 class UnfitKernelError(ValueError):
     """A kernel cannot take a target."""
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..core.errors import PayoffError
+from ..core.errors import PayoffError, RandomFunction
 from ..core.process import silenced
 from ..core.tensors import show
 from .conventions import Convention, Role, differentiated, in_float32, repeated, rows_of
@@ -112,7 +112,7 @@ class Batched:
         draws_from_torch = before.torch_has_moved
         before.rewind_if_alone()
         if self.guard.random_seed is None:
-            raise PayoffError(f"the {self.role} {RANDOM}{self.role.if_random}")
+            raise RandomFunction(f"the {self.role} {RANDOM}{self.role.if_random}")
         if draws_from_torch:
             self.guard.stream = Seeded(self.guard.random_seed)
         self.noise = monte_carlo_error(self.single, self.examples)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.clock import tick
-from ..core.errors import PayoffError
+from ..core.errors import PayoffError, RandomFunction
 from ..core.process import LENDING, silenced
 from .guard import CallGuard
 from .promotion import Promotion
@@ -193,7 +193,7 @@ def refusing_to_learn(role: str | Role) -> Iterator[None]:
         with nn.modules.module.register_module_forward_pre_hook(check):
             yield
     except _Learns as layer:
-        raise PayoffError(
+        raise RandomFunction(
             f"the {role} has a {layer} in training mode, which each call would change; call `.eval()`"
         ) from None
 

@@ -40,6 +40,7 @@ class CallGuard:
         self.calls, self.limit, self._coarse = 0, limit, coarse
         self._weights: dict[int, int] = {}
         self._owned: set[int] = set()
+        self._released: set[int] = set()
         self._kept: dict[int, tuple[Tensor, Tensor, Tensor]] = {}  # a tensor, its data, and a copy of that
         self._scripts: dict[nn.Module, nn.Module | None] = {}
         self.writes = self._discovering = self.runs_compiled_code = False
@@ -82,18 +83,25 @@ class CallGuard:
         if isinstance(module, torch.jit.ScriptModule):
             self._scripts.setdefault(module, None)
 
+    def release(self, module: nn.Module) -> None:
+        """Let the function write to this module, which is a copy of the caller's own making."""
+        self._released.update(map(id, (*module.modules(), *module.parameters(), *module.buffers())))
+
     def keep(self, tensor: Any) -> None:
+        if id(tensor) in self._released:
+            return
         if (isinstance(tensor, nn.Parameter) or id(tensor) in self._owned) and id(tensor) not in self._kept:
             self._kept[id(tensor)] = tensor, tensor.data, tensor.data.clone()
 
     @contextmanager
-    def discovering(self) -> Iterator[None]:
+    def discovering(self, on_meeting: Callable[[nn.Module], None] = lambda _: None) -> Iterator[None]:
         """Find the modules that the function calls, and the tensors of theirs that it writes."""
         thread = threading.get_ident()
 
         def met(module: nn.Module, _: Any) -> None:
-            if threading.get_ident() == thread:
+            if threading.get_ident() == thread and id(module) not in self._released:
                 self.meet(module)
+                on_meeting(module)
 
         self._discovering = True
         try:

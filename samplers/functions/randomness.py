@@ -36,6 +36,10 @@ class Seeded(TorchFunctionMode):
         super().__init__()
         self._operators = _SeededOperators(seed)
 
+    @property
+    def has_drawn(self) -> bool:
+        return self._operators.has_drawn
+
     def __enter__(self) -> Self:
         # A seeding shows as a change of state, so a generator that has just been seeded is moved on for the time.
         self._fresh = state if _is_just_seeded(state := torch.get_rng_state()) else None
@@ -63,6 +67,10 @@ class _SeededOperators(OperatorMode):
     def __init__(self, seed: int) -> None:
         super().__init__()
         self._generator_on = cache(lambda device: make_generator(seed, device))
+
+    @property
+    def has_drawn(self) -> bool:
+        return self._generator_on.cache_info().currsize > 0
 
     def watch(self, global_state: Tensor) -> None:
         self.global_state, self._is_reseeded = global_state, False

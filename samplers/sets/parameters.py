@@ -35,13 +35,15 @@ class Parameters(ConvexSet):
     def __init__(self, module: nn.Module, radius: float | None = None) -> None:
         module = unwrapped_module(module)
         if not isinstance(module, nn.Module) or isinstance(module, torch.jit.ScriptModule):
-            raise ValueError(f"Parameters needs a torch module that is not scripted, not {type(module).__name__}")
+            raise ValueError(f"this needs a torch module that is not scripted, not {type(module).__name__}")
         with LENDING:
             trained = [weights for weights in module.parameters() if weights.requires_grad]
         if not trained:
             raise ValueError("the module has no parameter that requires grad; unfreeze those that are to vary")
         if any(map(nn.parameter.is_lazy, trained)) or any(weights.is_complex() for weights in trained):
-            raise ValueError("Parameters needs real weights of known shapes; call a lazy module once first")
+            raise ValueError(
+                "the weights must be real and of known shapes; call a lazy module once, and hold a complex weight as two"
+            )
         self._module, self._layout = module, Layout(trained)
         present = as_tensor("the module's parameters", self._layout.flattened())
         if radius is None:

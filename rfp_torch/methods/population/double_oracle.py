@@ -78,7 +78,7 @@ class DoubleOracle(PopulationMethod):
         ]
         return state, MetaSolution(profile, used=used)
 
-    def respond(
+    def find_replies(
         self, context: Context, state: DoubleOracleState, solution: MetaSolution
     ) -> tuple[DoubleOracleState, Replies]:
         best, responses, added = [strategy.points[0] for strategy in solution.profile], [], []

@@ -107,7 +107,9 @@ class Exchange(PopulationMethod):
         minima, profile = _solve_finite_problem(context, state, best), (pure(best.x), pure(best.cases[0]))
         return state, _Candidates(profile, best=best, minima=minima, worst_before=before, is_stationary=is_stationary)
 
-    def respond(self, context: Context, state: ExchangeState, solution: _Candidates) -> tuple[ExchangeState, Replies]:
+    def find_replies(
+        self, context: Context, state: ExchangeState, solution: _Candidates
+    ) -> tuple[ExchangeState, Replies]:
         eps, best, least = context.eps, solution.best, solution.minima.least
         if least < best.worst - eps / 2:
             state, rival = _best_rival(context, state, solution.minima, best)

@@ -96,7 +96,7 @@ class PopulationMethod(Method):
     def meta_solve(self, context: Context, state: Any) -> tuple[Any, MetaSolution]:
         raise NotImplementedError
 
-    def respond(self, context: Context, state: Any, solution: Any) -> tuple[Any, Replies]:
+    def find_replies(self, context: Context, state: Any, solution: Any) -> tuple[Any, Replies]:
         """Find best responses to the `solution` that `meta_solve` gave."""
         raise NotImplementedError
 
@@ -105,7 +105,7 @@ class PopulationMethod(Method):
 
     def step(self, context: Context, state: Any) -> tuple[Any, Step]:
         state, solution = self.meta_solve(context, state)
-        state, replies = self.respond(context, state, solution)
+        state, replies = self.find_replies(context, state, solution)
         turnover = self.turnover(context, state)
         population = _renewed(context.oracle, state.population, solution, replies, turnover)
         stop = Status.PRECISION_LIMIT if population.stalled_rounds >= turnover.most_stalled_rounds else None

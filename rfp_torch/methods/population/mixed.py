@@ -129,7 +129,7 @@ class Mixed(PopulationMethod):
         patience = context.search.double_oracle.patience * (SETTINGS.patience_with_jumps if state.jumps else 1)
         return Turnover(patience=patience, most_stalled_rounds=SETTINGS.most_stalled_rounds)
 
-    def respond(self, context: Context, state: MixedState, solution: MetaSolution) -> tuple[MixedState, Replies]:
+    def find_replies(self, context: Context, state: MixedState, solution: MetaSolution) -> tuple[MixedState, Replies]:
         eps, rounding, profile, is_fresh = (
             context.eps,
             context.oracle.noise(state.payoffs),

@@ -26,7 +26,7 @@ def nash_of_table(population: Population) -> MetaSolution:
     weights = [torch.from_numpy(mixture).to(payoffs) for mixture in solve_matrix(payoffs.cpu().numpy())]
     used = [mixture > LEAST_WEIGHT for mixture in weights]
     profile = tuple(
-        Strategy(points[kept], mixture[kept] / mixture[kept].sum())
+        Strategy(points[kept.to(points.device)], mixture[kept] / mixture[kept].sum())
         for points, mixture, kept in zip(population.members, weights, used)
     )
     return MetaSolution(profile, tuple(population.table.expected(weights)[0].tolist()), used)

@@ -2,14 +2,18 @@
 
 It is the population loop with a meta-solver that keeps the given profile, and with each player's best reply so far for
 its population. Those give the bounds in every round. A player on a bounded set of points is audited as usual.
+
+This is for a payoff that repeats, where L-BFGS finds the bottom of a basin. `AuditLearners` is for the rest.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from samplers.core.errors import PayoffError
 from samplers.core.tensors import normal
 
 from ...analysis.structure import Structure
@@ -94,7 +98,7 @@ class TrainReplies(FixedPairMethod, PopulationMethod):
     def meta_solve(self, context: Context, state: _State) -> tuple[_State, MetaSolution]:
         return state, MetaSolution(state.profile)
 
-    def respond(self, context: Context, state: _State, solution: MetaSolution) -> tuple[_State, Replies]:
+    def find_replies(self, context: Context, state: _State, solution: MetaSolution) -> tuple[_State, Replies]:
         replies, trainings, count = list(state.population.members), list(state.trainings), len(state.profile)
         turns = [(state.rounds + later) % count for later in range(count)]
         waiting = [index for index in turns if not trainings[index].is_settled]
@@ -132,7 +136,7 @@ def _trained(context: Context, cost: Cost, reply: Tensor, training: _Training) -
     def cost_after(solver: LocalSolver, starts: Tensor = reply) -> float:
         accuracy = math.inf if isinstance(solver, Adam) else 100 * negligible
         with context.oracle.without_memo(), context.oracle.estimating(accuracy):
-            points = descend(solver, cost, starts).points
+            points = _descended(solver, cost, starts)
         trials.append(Minima(points, cost.attempt(points)).ordered()[:1])
         return trials[-1].least
 
@@ -147,6 +151,19 @@ def _trained(context: Context, cost: Cost, reply: Tensor, training: _Training) -
     best = min(trials, key=lambda trial: trial.least)
     stalled_rounds = 0 if training.least - best.least > negligible else training.stalled_rounds + 1
     return best.points, _Training(training.first, best.least, schedule, stalled_rounds)
+
+
+def _descended(solver: LocalSolver, cost: Cost, starts: Tensor) -> Tensor:
+    """A reply may saturate a network until a logarithm is infinite. The run then ends at a point from before that."""
+    finite = starts
+    with suppress(PayoffError):
+        if not isinstance(solver, Adam):
+            return descend(solver, cost, starts).points
+        state = solver.init(cost, starts)
+        for iteration in range(solver.steps):
+            finite, state = state.best, solver.step(cost, state, iteration)
+        return state.best
+    return finite
 
 
 def _restarts(cost: Cost, point: Tensor) -> Tensor:

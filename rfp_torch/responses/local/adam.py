@@ -33,7 +33,9 @@ class Moments:
     def direction(self) -> Tensor:
         """m̂ / √v̂, which is of about unit size."""
         first, second = (1 - beta**self.steps for beta in self.betas)
-        return (self.mean * (second**0.5 / first)).div_(self.square.sqrt().clamp_min_(1e-300))
+        return (self.mean * (second**0.5 / first)).div_(
+            self.square.sqrt().clamp_min_(torch.finfo(self.square.dtype).tiny ** 0.5)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -28,7 +28,7 @@ GAMES = {
 }
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"mixed"}))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"mixed", "population"}))
 @pytest.mark.parametrize("name", GAMES)
 def test_each_method_is_right_or_says_why_it_cannot_run(name, method):
     (known, unfit), eps = GAMES[name], EPS.get(method, 1e-3)

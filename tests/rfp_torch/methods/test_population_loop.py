@@ -80,7 +80,7 @@ class BestResponses(PopulationMethod):
         profile = tuple(map(rfp.Strategy, members, means))
         return state, MetaSolution(profile, tuple(table.expected(means)[0].tolist()), [mean > 1e-3 for mean in means])
 
-    def respond(self, context, state, solution):
+    def find_replies(self, context, state, solution):
         members, actions = state.population.members, torch.arange(ACTIONS, dtype=torch.float64)
         responses, added = [], []
         for player in range(PLAYERS):

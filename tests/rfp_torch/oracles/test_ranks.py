@@ -16,6 +16,7 @@ import os, sys
 import rfp_torch as rfp
 from tests.problems import games
 from tests.problems.black_boxes import lasso_game
+from tests.rfp_torch.methods.test_learning import Point, noisy, true_gap
 from tests.rfp_torch.oracles.test_ranks import many_rows
 
 def callback(record):
@@ -31,6 +32,8 @@ if not int(sys.argv[2]):
     known = lasso_game(14)
     cut = rfp.solve(known.game, method="cutting_plane", eps=1e-2, seed=0, distributed=True)
     assert known.gap(cut.x, cut.y) <= cut.gap <= 1e-2 and known.values < cut.evaluations, (known.values, cut)
+    trained = rfp.solve(noisy, Point(0.0), Point(0.0), max_evaluations=1000, seed=0, distributed=True)
+    assert true_gap(trained) < 0.1, trained
     for method in ("central", "extragradient"):
         print(rfp.solve(many_rows(), method=method, eps=1e-7, seed=0, distributed=True).value, file=sys.stderr)
 """

@@ -24,7 +24,7 @@ def test_twenty_rounds_saved_and_twenty_more_are_forty(tmp_path):
     same_answer(resumed, stopped("iteration_limit", game, max_rounds=40, **options))
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"lp"}))
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"lp", "population"}))
 def test_every_method_resumes_from_a_checkpoint(method, tmp_path):
     game = games.matrix(4 if method != "grigoriadis_khachiyan" else 12, seed=3).game
     if method == "double_oracle":
@@ -118,6 +118,18 @@ def test_a_format_1_checkpoint_resumes(write):
     solution = rfp.solve(bilinear(G), eps=1e-6, method="annealed", seed=0, checkpoint=path)
     brackets(solution, 1 / 7, 1e-6)
     assert len(stored) == 3 and solution.history[:3] == stored
+
+
+def test_format_3_opens_and_gives_its_modules_again():
+    stored, model = rfp.load(FIXTURES / "format-3-modules.rfp"), torch.nn.BatchNorm1d(1)
+    assert stored.method == "population" and stored.standard_error > 0
+
+    def loss(model):
+        return (model(5 + torch.randn(64, 1)) - 1).square().mean()
+
+    with pytest.warns(rfp.ConvergenceWarning):
+        again = rfp.minimize(loss, model, warm_start=stored, eps=1e-12, max_rounds=1, max_evaluations=200).x
+    assert (again.bias.item(), again.running_mean.item()) == pytest.approx((1, 5), abs=0.2)
 
 
 def test_format_2_opens_and_resumes(write):
