@@ -27,7 +27,7 @@ reference: .venv/ready
 	$(BIN)/python -m docs.reference
 
 benchmarks: .venv/ready
-	$(BIN)/pip install -q -c constraints.txt -e ".[peers]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[peers,models]"
 	$(BIN)/python -m benchmarks
 
 .venv/ready: pyproject.toml constraints.txt setup.py $(wildcard samplers/compiled/cpp/*)

@@ -12,6 +12,8 @@ NAMES = (
     "verification",
     "trained",
     "training",
+    "learners",
+    "adapter",
     "layers",
     "solvers",
     "values",

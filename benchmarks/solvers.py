@@ -59,7 +59,7 @@ def theirs(instances, solver):
 
 def contest(build):
     instances, results = [build(seed) for seed in SEEDS], {}
-    for method in ("auto", *(name for name in METHODS if name != "mixed")):
+    for method in ("auto", *(name for name in METHODS if name not in ("mixed", "population"))):
         try:
             results[method] = ours(instances, method)
         except ValueError as error:

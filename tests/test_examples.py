@@ -18,11 +18,13 @@ from examples import (
     digits_defence,
     fair_regression,
     fairness_constraint,
-    gan_exploitability,
+    gan,
     posterior_decision,
     project_allocation,
+    robust_controller,
     robust_portfolio,
     security_game,
+    self_play,
     sensor_cover,
     simulator_game,
     training_loop,
@@ -140,11 +142,26 @@ def test_the_last_layer(pretrained):
     pretrained("transformers", "from examples.last_layer import main; assert main()[0].verified")
 
 
-def test_an_untrained_generator_is_nearly_always_caught(tmp_path):
-    with torch.random.fork_rng():
-        first, _ = gan_exploitability.main(tmp_path / "gan.png", steps=5, looks=1)
-    perfect, chance = -2 * np.log1p(np.exp(-gan_exploitability.LARGEST_LOGIT)), -2 * np.log(2)
-    assert first.lower < chance < perfect - 0.2 < first.upper <= perfect and (tmp_path / "gan.png").stat().st_size
+@pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
+def test_the_gan_finds_the_data(picture):
+    _, fake = gan.main(picture, 4000)
+    assert (fake.mean(0) - torch.tensor([0, 2])).norm() < 1  # the untrained generator's mean is 2 away
+
+
+@pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
+def test_the_controller_comes_near_the_riccati_value(picture):
+    period, price = robust_controller.PERIOD, robust_controller.PRICE
+    A, B, P = np.array([[1, period], [0, 1]]), np.array([[0, 0], [period, period]]), np.zeros((2, 2))
+    for _ in range(robust_controller.STEPS):
+        P = np.eye(2) + A.T @ P @ (A - B @ np.linalg.solve(np.diag([1, -price]) + B.T @ P @ B, B.T @ P @ A))
+    solution = robust_controller.main(picture, 1200)
+    assert solution.upper == pytest.approx(np.trace(P) / robust_controller.STEPS, rel=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::rfp_torch.ConvergenceWarning")
+def test_self_play_lowers_the_exploitability(picture):
+    before, after = self_play.main(picture, 4000)
+    assert after < before / 2
 
 
 def test_the_simulator_game():
