@@ -16,13 +16,44 @@ from tqdm import TMonitor
 
 from ..core.process import LENDING
 from ..core.tensors import make_generator
-from .watching import OperatorMode, tensors_in
+from .watching import OperatorMode, tensors_in, untraced
 
 T = TypeVar("T")
 DRAWING = re.compile(
     "rand|normal|uniform|dropout|bernoulli|nomial|poisson|gamma|dirichlet|exponential|cauchy|geometric|gumbel|rrelu|"
     "attention|transformer|lstm|gru|rnn|fractional"
 )
+
+
+class _Nudge:
+    """A seeding shows as a change of state, so a global generator that has just been seeded is moved on for the time.
+
+    It is put back only when the last call has left, since to another thread that would look like a seeding.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+        self._states: tuple[Tensor, Tensor] | None = None  # before and after
+
+    def enter(self) -> Tensor:
+        with self._lock:
+            self._calls += 1
+            if _is_just_seeded(state := torch.get_rng_state()):
+                with untraced():
+                    torch.rand((), device="cpu")
+                self._states = state, (state := torch.get_rng_state())
+            return state
+
+    def leave(self) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls and self._states:
+                if torch.equal(self._states[1], torch.get_rng_state()):
+                    torch.set_rng_state(self._states[0])
+                self._states = None
+
+
+_NUDGE = _Nudge()
 
 
 class Seeded(TorchFunctionMode):
@@ -41,17 +72,12 @@ class Seeded(TorchFunctionMode):
         return self._operators.has_drawn
 
     def __enter__(self) -> Self:
-        # A seeding shows as a change of state, so a generator that has just been seeded is moved on for the time.
-        self._fresh = state if _is_just_seeded(state := torch.get_rng_state()) else None
-        if self._fresh is not None:
-            torch.rand((), device="cpu")
-        self._operators.watch(state if self._fresh is None else torch.get_rng_state())
+        self._operators.watch(_NUDGE.enter())
         return super().__enter__()
 
     def __exit__(self, *details: Any) -> None:
         super().__exit__(*details)
-        if self._fresh is not None and torch.equal(self._operators.global_state, torch.get_rng_state()):
-            torch.set_rng_state(self._fresh)
+        _NUDGE.leave()
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Watching every operator would double the time of a small network.

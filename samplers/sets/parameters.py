@@ -42,7 +42,7 @@ class Parameters(ConvexSet):
             raise ValueError("the module has no parameter that requires grad; unfreeze those that are to vary")
         if any(map(nn.parameter.is_lazy, trained)) or any(weights.is_complex() for weights in trained):
             raise ValueError(
-                "the weights must be real and of known shapes; call a lazy module once, and hold a complex weight as two"
+                "the weights must be real and of known shapes; call a lazy module once, and split complex weights"
             )
         self._module, self._layout = module, Layout(trained)
         present = as_tensor("the module's parameters", self._layout.flattened())

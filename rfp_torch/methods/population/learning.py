@@ -56,6 +56,7 @@ class _Settings:
     least_confirming_steps: int = 300  # of the audit that must agree before a run converges
     rate_decay: float = 0.6  # from each cycle to the next
     clear_lead: float = 0.1  # of the first gap, or else two standard errors
+    stalled_errors: float = 30.0  # that a gap must exceed, for a short audit to show a stall
     closing_share: float = 0.6  # of the last audit, that goes to the winners alone
     kept_replies: int = 6
     most_snapshots: int = 8  # of a mixture, that are tried as replies
@@ -217,6 +218,7 @@ class Population(PopulationMethod):
         longer = _allowance(context, SETTINGS.cycle_steps, SETTINGS.last_audit_share, 0.5)
         is_audited = bool(self.respond) or longer.steps_for(auditor.oracle) >= SETTINGS.least_confirming_steps
         if is_audited and _is_within_eps(context, measured[1]) and not self.respond:  # a longer audit must agree
+            auditor.is_thorough = True
             state, *_ = self._challenged(context, auditor, measured[0], [[] for _ in state.best], longer * 0.85)
             measured = _measured(context, auditor, state, longer * 0.15)
         state = replace(measured[0], draws=auditor.draws, rates=tuple(auditor.rates))
@@ -267,7 +269,8 @@ class Population(PopulationMethod):
             for rival, effort in zip(rivals, efforts):
                 faced = [rival, (strategies[other] or [state.best[other]])[0]][:: 1 - 2 * player]
                 found += [auditor.reply(other, faced, known, part * (0.8 * effort / sum(efforts)))] if effort else []
-            rows = torch.stack([*found, *known[-len(played) - 1 :]])
+            # Where one draw is enough, every earlier reply is cheap to try, and keeps a strategy from cycling back.
+            rows = torch.stack([*found, *(known[-len(played) - 1 :] if auditor.oracle.is_random else known)])
             least, answers = auditor.costs(other, rows, rivals, part * 0.2).min(1)
             guarantees = least.where(least.isfinite(), -math.inf)
             winner = int((guarantees - _handicaps(context, state, player, rivals)).argmax())
@@ -430,16 +433,30 @@ def _turn(state: LearningState) -> tuple[int, float] | None:
     if state.place <= count and count > 1:
         return state.place - 1, SETTINGS.audit_within_round[0]
     lead = max(SETTINGS.clear_lead * state.first_gap, 2 * state.standard_error)
-    gaps = [recipe.gap + (0 if recipe.is_favoured or not math.isfinite(lead) else lead) for recipe in state.recipes]
+    favoured = _favoured(state)
+    gaps = [
+        each.gap + (0 if at in favoured or not math.isfinite(lead) else lead) for at, each in enumerate(state.recipes)
+    ]
     ranking = sorted(range(count), key=gaps.__getitem__)
     if state.place == rounds - 2:
         return ranking[0], SETTINGS.audit_within_round[2]
     # The first semifinal is the runner-up's, if it has a chance. The second goes to the best of the others.
-    leader, second = (state.recipes[at] for at in ranking[:2])
-    is_open = second.gap - leader.gap < lead and second.is_favoured >= leader.is_favoured
+    leader, second = ranking[:2]
+    is_open = state.recipes[second].gap - state.recipes[leader].gap < lead and (
+        second in favoured or leader not in favoured
+    )
     others = (at for at in ranking if at != state.last_recipe)
     index = ranking[0] if not is_open else ranking[1] if state.place == count + 1 else next(others)
     return index, SETTINGS.audit_within_round[1]
+
+
+def _favoured(state: LearningState) -> list[int]:
+    """List the recipes that go on unless another is clearly better. Fictitious play takes over from a stall."""
+    usual = [at for at, recipe in enumerate(state.recipes) if recipe.is_favoured]
+    stalled = max((1 - SETTINGS.clear_lead) * state.first_gap, SETTINGS.stalled_errors * state.standard_error)
+    if all(state.recipes[at].gap >= stalled for at in usual):
+        return [at for at, recipe in enumerate(state.recipes) if recipe.is_fictitious]
+    return usual
 
 
 def _finalists(state: LearningState) -> list[list[Mixture]]:

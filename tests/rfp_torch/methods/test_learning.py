@@ -48,8 +48,8 @@ def true_gap(solution):
 
 
 def hide_and_seek(x, y):
-    """The seeker x and the hider y each pick one of two places, and any pair of pure picks is exploitable by 1."""
-    return -torch.exp(-4 * (x().tanh() - y().tanh()).square()).sum()
+    """The seeker x and the hider y each pick a point of [−1, 1]. Any pair of single picks has a gap near 1."""
+    return -torch.exp(-4 * ((4 * x()).tanh() - (4 * y()).tanh()).square()).sum()
 
 
 @pytest.fixture(autouse=True)
@@ -76,9 +76,9 @@ def test_a_seed_repeats_a_run():
 
 
 def test_a_game_with_no_pure_equilibrium_gets_a_mixture_and_minimax_one_model():
-    solution = rfp.solve(hide_and_seek, Point(0.1), Point(-0.2), max_evaluations=12_000, seed=0)
+    solution = rfp.solve(hide_and_seek, Point(0.025), Point(-0.05), eps=0.03, seed=0)
     grid, (x, y) = torch.linspace(-1, 1, 201).double(), (solution.x_strategy, solution.y_strategy)
-    caught = [each.weights @ torch.exp(-4 * (each.points.tanh() - grid).square()) for each in (x, y)]
+    caught = [each.weights @ torch.exp(-4 * ((4 * each.points).tanh() - grid).square()) for each in (x, y)]
     assert caught[1].max() - caught[0].min() < 0.5 and len(x.modules) == len(x.weights) > 1
     assert isinstance(rfp.minimax(hide_and_seek, Point(0.1), Point(-0.2), max_evaluations=500, seed=0).x, Point)
 
@@ -425,5 +425,5 @@ def test_a_sampler_of_a_few_keys_is_split_among_those():
 
 
 def test_parameters_are_mixed_where_that_is_needed():
-    spaces = rfp.Parameters(Point(0.1)), rfp.Parameters(Point(-0.2))
-    assert len(rfp.solve(hide_and_seek, *spaces, max_evaluations=8000, seed=0).x_strategy.weights) > 1
+    spaces = rfp.Parameters(Point(0.025)), rfp.Parameters(Point(-0.05))
+    assert len(rfp.solve(hide_and_seek, *spaces, eps=0.03, seed=0).x_strategy.weights) > 1

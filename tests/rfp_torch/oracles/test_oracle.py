@@ -130,7 +130,7 @@ def test_nan_is_reported_with_its_point():
 @pytest.mark.parametrize(
     ("payoff", "message"),
     [
-        (Layer(dropout=0.5), r"random.*\.eval\(\)"),
+        (lambda x, y: (x @ y + torch.rand(())).item(), r"random.*\.eval\(\)"),
         (rfp.Bilinear(torch.ones(2, 3)), "2 × 3.*2 and 2"),
         (lambda x, y: x * y, "returned 2 numbers"),
         (lambda x, y: (x @ y, x), "a tuple of 2"),

@@ -96,8 +96,8 @@ def test_bad_checkpoints_are_refused_and_left_as_they_were(tmp_path, write):
     refused(tmp_path / "run", "another game", bilinear(G + 1e-6))
     refused(tmp_path / "run", "another game", rfp.Game(bilinear(G).payoff, PAIR, rfp.Box([0, 0], [1, 1])))
     with zipfile.ZipFile(tmp_path / "newer", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "rfp-torch solution", "version": 3}))
-    refused(tmp_path / "newer", "version 3.*upgrade")
+        archive.writestr("header.json", json.dumps({"format": "rfp-torch solution", "version": 4}))
+    refused(tmp_path / "newer", "version 4.*upgrade")
 
 
 def test_a_checkpoint_goes_on_to_a_smaller_eps(tmp_path):

@@ -115,4 +115,4 @@ def test_any_other_is_compiled(name):
 
 def test_an_answer_outside_the_support_is_not_verified():
     with pytest.raises(ValueError, match="within the support"):
-        rfp.minimize(lambda z: -D.Exponential(ONE).log_prob(z).sum(), rfp.Box([-1e-3], [5]), seed=0)
+        rfp.minimize(lambda z: -D.Exponential(ONE, True).log_prob(z).sum(), rfp.Box([-1e-3], [5]), seed=0)
