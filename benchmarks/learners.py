@@ -13,7 +13,7 @@ import rfp_torch as rfp
 from .report import SEEDS, figure, publish, timed
 
 ADAM_STEPS, ADAM_RATES = 4000, (1e-2, 3e-3, 1e-3)
-AUDIT_SHARE = 0.12  # of a run's calls, that its last audit takes
+AUDIT_SHARE = 0.12  # of a run's time, that its last audit takes
 AUDITED = ("preferences", "regulator", "ring")
 
 
@@ -29,7 +29,7 @@ def race(suite, name, seed):
         ours = judge(*(part for each in strategies for part in (list(each.modules), each.weights.float())))
     if name not in AUDITED:
         return seconds, theirs, ours, solution.gap, None
-    longer = rfp.gap(payoff, x, y, *strategies, max_evaluations=int(10 * AUDIT_SHARE * solution.evaluations), seed=seed)
+    longer = rfp.gap(payoff, x, y, *strategies, max_seconds=10 * AUDIT_SHARE * seconds, seed=seed)
     return seconds, theirs, ours, solution.gap, longer.gap
 
 
