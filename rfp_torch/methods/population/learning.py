@@ -4,12 +4,11 @@ It is the population loop, with each player's trained replies for its members. T
 proposes candidates. The responders train replies to those, and each player keeps whichever of its strategies is the
 least exploitable: x by its upper bound and y by its lower one, each apart. The first strategies are the given ones.
 
-The recipes share the budget by successive halving (Jamieson and Talwalkar, 2016). With the caller's own `respond`,
-there are no recipes, and the meta-solver is an LP on the table of the replies so far, as in PSRO.
+With the caller's own `respond`, there are no recipes, and the meta-solver is an LP on the table of the replies so far,
+as in PSRO.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,7 +26,6 @@ from ...context import Context
 from ...games.game import BareModule
 from ...games.placed import PlacedGame
 from ...oracles.learners import ModuleLearner
-from ...oracles.stochastic import StochasticOracle
 from ...responses.learning import Allowance
 from ...responses.response import Response
 from ...results.bounds import Certificate, broken_constraints
@@ -37,70 +35,25 @@ from ..base import Needs, Step, Warm
 from . import loop
 from .loop import MetaSolution, PopulationMethod, Replies, Turnover
 from .recipes import Recipe, Trainer, mixtures_of
+from .schedule import (
+    ONE_MODEL_RECIPES,
+    RECIPES,
+    SETTINGS,
+    LearningState,
+    affordable_steps,
+    finalists,
+    next_turn,
+    round_allowance,
+    round_shares,
+    timed_steps,
+    trained_oracle,
+)
 from .table import PayoffTable
 
-
-@dataclass(frozen=True)
-class _Settings:
-    """The method's knobs. A cycle is a first audit, a tournament, two longer runs, the longest, and a last audit."""
-
-    cycle_steps: int = 24_000  # calls with gradients in the first cycle; each later one is `growth` times as long
-    growth: int = 4
-    steps_for_a_recipe: int = 1000  # in the whole cycle, without which there is no room for one more
-    audit_share: float = 0.02  # of a cycle, for its first round
-    tournament_share: float = 0.22
-    semifinal_share: float = 0.24
-    last_audit_share: float = 0.12  # the final run has the rest
-    audit_within_round: tuple[float, float, float] = (0.35, 0.2, 0.1)  # in the tournament, the semifinal and the final
-    least_audit_steps: int = 60  # which its tables take, however little is trained
-    least_confirming_steps: int = 300  # of the audit that must agree before a run converges
-    rate_decay: float = 0.6  # from each cycle to the next
-    clear_lead: float = 0.1  # of the first gap, or else two standard errors
-    stalled_errors: float = 30.0  # that a gap must exceed, for a short audit to show a stall
-    closing_share: float = 0.6  # of the last audit, that goes to the winners alone
-    kept_replies: int = 6
-    most_snapshots: int = 8  # of a mixture, that are tried as replies
-    steps_for_a_snapshot: int = 40  # of an audit
-    most_members: int = 128  # of a history, or of the table for `respond`
-    table_draws: int = 16  # of that table
-    measuring_steps: int = 256  # in a round with `respond`
-    spare_time: float = 0.025  # of the budget, since a round that the deadline cuts is lost
-
-
-SETTINGS = _Settings()
-# In the order in which a small budget takes them. Short runs flatter low rates, so only the first two are favoured.
-RECIPES: tuple[Recipe, ...] = (
-    Recipe(4e-3, is_favoured=True),
-    Recipe(1e-2, is_favoured=True),
-    Recipe(3e-2, is_fictitious=True),
-    Recipe(1e-3),
-    Recipe(1.5e-2, pull=0.3),
-)
-ONE_MODEL_RECIPES = (Recipe(3e-3), Recipe(1e-3), Recipe(1e-2), Recipe(3e-4))
 BRIEF = "with so few calls the replies were barely trained, so the gap may be far too low"
 STUCK = "the payoff's gradient is not finite at a strategy, so no reply could be trained from it"
 BLURRED = "the payoff's rounding is larger than eps, so a reply may gain without showing it"
 LOCAL_REPLIES = "the replies were trained from the strategies and near them, so a better one may lie elsewhere"
-
-
-@dataclass(frozen=True)
-class LearningState:
-    """Each player's best strategy and its best reply to the other's, the recipes, and the place in the cycle."""
-
-    population: loop.Population
-    best: tuple[Mixture, ...]
-    replies: tuple[Tensor, ...]
-    recipes: tuple[Recipe, ...] = ()
-    rates: tuple[float, ...] = (0.0, 0.0)  # of each player's replies
-    draws: int = 0  # held out, that have been used
-    place: int = 0  # the round within the cycle
-    last_recipe: int = 0
-    cycle_steps: float = SETTINGS.cycle_steps  # infinite if the cycle is to take all of the budget
-    gap: float = math.inf  # as last measured
-    standard_error: float = 0.0
-    doubts: tuple[str, ...] = ()  # why the last audit may have missed a gain
-    first_gap: float = 0.0  # of this cycle
-    excess: Tensor | None = None  # of each constraint that y prices
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,10 +96,10 @@ class Population(PopulationMethod):
         return None if game.both_can("inside") and not game.is_declared else "it needs a payoff that is a function"
 
     def round_limit(self, context: Context) -> int:
-        return 50 if self.respond else len(_shares(len(self._recipes(context, math.inf))))
+        return 50 if self.respond else len(round_shares(len(self._recipes(context, math.inf))))
 
     def init(self, context: Context, warm: Warm | None) -> LearningState:
-        oracle = _oracle(context)
+        oracle = trained_oracle(context)
         for name, learner, has_gradient in zip("xy", oracle.learners, oracle.has_gradients):
             if learner.space.dimension and not (has_gradient or self.respond):
                 raise PayoffError(
@@ -166,7 +119,7 @@ class Population(PopulationMethod):
 
     def resume(self, context: Context, stored: LearningState) -> LearningState:
         table = stored.population.table
-        table = table and PayoffTable.of(_oracle(context), stored.population.members, table.draws)
+        table = table and PayoffTable.of(trained_oracle(context), stored.population.members, table.draws)
         return replace(stored, population=replace(stored.population, table=table))
 
     def turnover(self, context: Context, state: LearningState) -> Turnover:
@@ -174,14 +127,14 @@ class Population(PopulationMethod):
         return Turnover(capacities=[most] * len(state.best))
 
     def meta_solve(self, context: Context, state: LearningState) -> tuple[LearningState, _Candidates]:
-        oracle = _oracle(context)
+        oracle = trained_oracle(context)
         oracle.reseed(draw_seed(context.generator))
         if self.respond:
             return state, self._by_table(context, state)
-        shares = _shares(len(state.recipes) or len(RECIPES))
-        allowance = _allowance(context, state.cycle_steps, shares[state.place], sum(shares[state.place :]))
-        if not (turn := _turn(state)):
-            return state, _Candidates((), strategies=_finalists(state), allowance=allowance)
+        shares = round_shares(len(state.recipes) or len(RECIPES))
+        allowance = round_allowance(context, state.cycle_steps, shares[state.place], sum(shares[state.place :]))
+        if not (turn := next_turn(state)):
+            return state, _Candidates((), strategies=finalists(state), allowance=allowance)
         (index, audit_share), steps = turn, max(allowance.steps_for(oracle), 1)
         audit_share, recipe = max(audit_share, min(SETTINGS.least_audit_steps / steps, 0.5)), state.recipes[index]
         # A payoff that repeats is measured on every pair of two mixtures' members.
@@ -203,7 +156,7 @@ class Population(PopulationMethod):
         mixtures, costs = mixtures_of(state.population), state.population.table.costs
         if not _who_mixes(context)[0]:
             mixtures[0] = Mixture.pure(state.population.members[0][costs[0].amax(1).argmin()])
-        allowance = _allowance(context, SETTINGS.measuring_steps, 1.0, 8.0)
+        allowance = round_allowance(context, SETTINGS.measuring_steps, 1.0, 8.0)
         return _Candidates((), strategies=[[each] for each in mixtures], allowance=allowance)
 
     def find_replies(
@@ -215,7 +168,7 @@ class Population(PopulationMethod):
         if closing:
             state, *_ = self._challenged(context, auditor, state, [[] for _ in state.best], allowance * closing)
         measured = _measured(context, auditor, state, allowance * 0.12)
-        longer = _allowance(context, SETTINGS.cycle_steps, SETTINGS.last_audit_share, 0.5)
+        longer = round_allowance(context, SETTINGS.cycle_steps, SETTINGS.last_audit_share, 0.5)
         is_audited = bool(self.respond) or longer.steps_for(auditor.oracle) >= SETTINGS.least_confirming_steps
         if is_audited and _is_within_eps(context, measured[1]) and not self.respond:  # a longer audit must agree
             auditor.is_thorough = True
@@ -288,13 +241,13 @@ class Population(PopulationMethod):
 
     def _advanced(self, context: Context, state: LearningState) -> tuple[LearningState, Status | None]:
         """Move on in the cycle. Its first round has shown the pace, by which the rest is fitted to the budget."""
-        budget, affordable = context.budget, _affordable_steps(context)
+        budget, affordable = context.budget, affordable_steps(context)
         if not state.place:
             steps = math.inf if affordable < 2 * state.cycle_steps else state.cycle_steps
             starts = tuple(each.heaviest for each in state.best)
             recipes = state.recipes or tuple(replace(each, rows=starts) for each in self._recipes(context, affordable))
             return replace(state, place=1, cycle_steps=steps, recipes=recipes, first_gap=state.gap), None
-        if state.place + 1 < len(_shares(len(state.recipes))):
+        if state.place + 1 < len(round_shares(len(state.recipes))):
             return replace(state, place=state.place + 1), None
         recipes = tuple(
             each if each.is_fictitious else replace(each, rate=each.rate * SETTINGS.rate_decay)
@@ -310,14 +263,14 @@ class Population(PopulationMethod):
         """Measure the stored replies again. No audit has seen this call's payoff, so the bounds cannot end the run."""
         if state is None:
             return Step(profile)
-        allowance = _allowance(context, SETTINGS.measuring_steps, 1.0, 20.0)
+        allowance = round_allowance(context, SETTINGS.measuring_steps, 1.0, 20.0)
         return _step(context, *_measured(context, self._auditor(context, state), state, allowance), is_audited=False)
 
     def last_steps(self, context: Context, state: LearningState | None, last: Step) -> Iterator[Step]:
         return iter(())
 
     def notes(self, context: Context, state: LearningState) -> tuple[str, ...]:
-        steps = context.oracle.evaluations + max(min(context.budget.evaluations_left, _timed_steps(context)), 0)
+        steps = context.oracle.evaluations + max(min(context.budget.evaluations_left, timed_steps(context)), 0)
         is_brief = not self.respond and steps < 3 * SETTINGS.least_confirming_steps
         broken = () if state.excess is None else broken_constraints(state.excess, context.eps / 10)
         return (*broken, *state.doubts, *([BRIEF] if is_brief else []))
@@ -342,8 +295,8 @@ class AuditLearners(Population):
         return None
 
     def meta_solve(self, context: Context, state: LearningState) -> tuple[LearningState, _Candidates]:
-        is_last = bool(state.place) and _affordable_steps(context) < 3 * state.cycle_steps
-        allowance = _allowance(
+        is_last = bool(state.place) and affordable_steps(context) < 3 * state.cycle_steps
+        allowance = round_allowance(
             context,
             math.inf if is_last else state.cycle_steps,
             1.0,
@@ -370,7 +323,7 @@ class AuditLearners(Population):
         has_stalled = place > 2 and (is_long or not auditor.oracle.is_random)
         stop = Status.CONVERGED if has_stalled or (self.respond and place > 1) else None
         if not stop and state.cycle_steps == math.inf:
-            is_counted = context.budget.evaluations_left <= _affordable_steps(context)
+            is_counted = context.budget.evaluations_left <= affordable_steps(context)
             stop = Status.ITERATION_LIMIT if is_counted else Status.TIME_LIMIT
         step = _step(context, state, measured, is_audited=stop == Status.CONVERGED, is_final=stop == Status.CONVERGED)
         state = replace(state, doubts=tuple(dict.fromkeys([*state.doubts, *_doubts(context, auditor, measured)])))
@@ -378,14 +331,9 @@ class AuditLearners(Population):
         return state, Replies(added, replace(step, stop=stop))
 
 
-def _oracle(context: Context) -> StochasticOracle:
-    assert isinstance(context.oracle, StochasticOracle)
-    return context.oracle
-
-
 def _who_mixes(context: Context) -> list[bool]:
     """x is one model for `minimax`, and where it has no opponent, or one that only weighs its losses."""
-    oracle = _oracle(context)
+    oracle = trained_oracle(context)
     is_weighed = isinstance(oracle.learners[0], ModuleLearner) and oracle.is_linear[1]
     return [
         not (context.one_design or is_weighed or context.game.sole_player is not None),
@@ -403,94 +351,18 @@ def _handicaps(context: Context, state: LearningState, player: int, rivals: Sequ
     if not player and given.point_context() and not isinstance(given, BareModule):
         price = max(price, state.gap / 4 if math.isfinite(state.gap) else 0.0)
     margins = [price * (len(each.weights) > 1) for each in rivals]
-    is_long_run = len(state.recipes) < state.place < len(_shares(len(state.recipes))) - 1
-    if is_long_run and not rivals[-1].heaviest.equal(_oracle(context).learners[player].start):
+    is_long_run = len(state.recipes) < state.place < len(round_shares(len(state.recipes))) - 1
+    if is_long_run and not rivals[-1].heaviest.equal(trained_oracle(context).learners[player].start):
         margins[0] -= 2 * state.standard_error
     return torch.tensor(margins, dtype=torch.float64, device="cpu")
 
 
 def _capacity(context: Context) -> int:
     """Return the rows that a history may hold. Stacking it, and the candidates from it, take three times more."""
-    oracle = _oracle(context)
+    oracle = trained_oracle(context)
     return int(
         min(max(oracle.memory / 4 / sum(each.start.nbytes for each in oracle.learners), 2), SETTINGS.most_members)
     )
-
-
-def _shares(recipes: int) -> list[float]:
-    """List each round's share of a cycle."""
-    semifinals = [SETTINGS.semifinal_share / 2] * 2 if recipes > 2 else []
-    tournament = [SETTINGS.tournament_share / len(RECIPES)] * recipes if recipes > 1 else []
-    shares = [SETTINGS.audit_share, *tournament, *semifinals, SETTINGS.last_audit_share]
-    return [*shares[:-1], 1 - sum(shares), shares[-1]]
-
-
-def _turn(state: LearningState) -> tuple[int, float] | None:
-    """Choose the recipe that runs in this round, and its audit's share. The first round and the last only audit."""
-    count, rounds = len(state.recipes), len(_shares(len(state.recipes)))
-    if state.place in (0, rounds - 1):
-        return None
-    if state.place <= count and count > 1:
-        return state.place - 1, SETTINGS.audit_within_round[0]
-    lead = max(SETTINGS.clear_lead * state.first_gap, 2 * state.standard_error)
-    favoured = _favoured(state)
-    gaps = [
-        each.gap + (0 if at in favoured or not math.isfinite(lead) else lead) for at, each in enumerate(state.recipes)
-    ]
-    ranking = sorted(range(count), key=gaps.__getitem__)
-    if state.place == rounds - 2:
-        return ranking[0], SETTINGS.audit_within_round[2]
-    # The first semifinal is the runner-up's, if it has a chance. The second goes to the best of the others.
-    leader, second = ranking[:2]
-    is_open = state.recipes[second].gap - state.recipes[leader].gap < lead and (
-        second in favoured or leader not in favoured
-    )
-    others = (at for at in ranking if at != state.last_recipe)
-    index = ranking[0] if not is_open else ranking[1] if state.place == count + 1 else next(others)
-    return index, SETTINGS.audit_within_round[1]
-
-
-def _favoured(state: LearningState) -> list[int]:
-    """List the recipes that go on unless another is clearly better. Fictitious play takes over from a stall."""
-    usual = [at for at, recipe in enumerate(state.recipes) if recipe.is_favoured]
-    stalled = max((1 - SETTINGS.clear_lead) * state.first_gap, SETTINGS.stalled_errors * state.standard_error)
-    if all(state.recipes[at].gap >= stalled for at in usual):
-        return [at for at, recipe in enumerate(state.recipes) if recipe.is_fictitious]
-    return usual
-
-
-def _finalists(state: LearningState) -> list[list[Mixture]]:
-    """The last audit has the strongest replies, so the longest run's strategies meet the best ones again in it."""
-    leading = [state.recipes[state.last_recipe]] if state.place else []
-    return [
-        [each.proposed[player] for each in leading if each.proposed and not each.proposed[player].rows.equal(best.rows)]
-        for player, best in enumerate(state.best)
-    ]
-
-
-def _allowance(context: Context, cycle_steps: float, share: float, shares_left: float) -> Allowance:
-    """Give a round its `share` of a cycle, and no more than its part of what is left of the budgets."""
-    budget, part, seconds = context.budget, share / shares_left, math.inf
-    limits = budget.limits
-    if limits.seconds < math.inf:
-        seconds = (
-            -context.oracle.ranks.max(time.perf_counter() - limits.deadline) - SETTINGS.spare_time * limits.seconds
-        )
-    steps = (1 - 2 * SETTINGS.spare_time) * part * budget.evaluations_left
-    return Allowance(max(min(cycle_steps * share, steps), 1), max(part * seconds, 1e-6))
-
-
-def _timed_steps(context: Context) -> float:
-    """Estimate the steps that this rank has time for, at the pace so far."""
-    return (context.budget.limits.deadline - time.perf_counter()) / _oracle(context).step_seconds
-
-
-def _affordable_steps(context: Context) -> float:
-    """Estimate the steps that the budgets leave, alike on all ranks."""
-    budget = context.budget
-    if budget.limits.seconds == math.inf:
-        return budget.evaluations_left
-    return min(budget.evaluations_left, -context.oracle.ranks.max(-_timed_steps(context)))
 
 
 def _measured(
@@ -533,5 +405,5 @@ def _step(
     ]
     if not is_final and not (is_audited and _is_within_eps(context, measured)):
         responses = provisional(responses, context.eps)
-    profile = profile_of(_oracle(context), state.best)
+    profile = profile_of(trained_oracle(context), state.best)
     return Step(profile, responses, value=measured.value, standard_error=measured.standard_error)
